@@ -1,0 +1,87 @@
+"""Exact, batched, differentiable solvers for priority queues with finite buffers.
+
+The names in `__all__` are the public interface. Every module below this one is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from prioq_jax import _float64
+
+if TYPE_CHECKING:
+    from prioq_jax import plot
+    from prioq_jax.models.burst import Burst
+    from prioq_jax.models.chain import Chain, Event
+    from prioq_jax.models.core.delay import Delay
+    from prioq_jax.models.core.distribution import Distribution
+    from prioq_jax.models.core.pmf import Pmf
+    from prioq_jax.models.core.solution import Solution
+    from prioq_jax.models.core.status import Status, StatusWarning
+    from prioq_jax.models.core.transient import Transient
+    from prioq_jax.models.feedback import Feedback
+    from prioq_jax.models.multiclass import MultiClass
+    from prioq_jax.models.pushout import PushOut
+    from prioq_jax.models.slotted import Slotted
+    from prioq_jax.sweeping import sweep
+    from prioq_jax.tuning import dimension, tune
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Burst",
+    "Chain",
+    "Delay",
+    "Distribution",
+    "Event",
+    "Feedback",
+    "MultiClass",
+    "Pmf",
+    "PushOut",
+    "Slotted",
+    "Solution",
+    "Status",
+    "StatusWarning",
+    "Transient",
+    "dimension",
+    "plot",
+    "sweep",
+    "tune",
+]
+
+# Names load on first use, so that the command starts without JAX. The models are listed in `models`.
+_HOMES = {
+    "Chain": "models.chain",
+    "Delay": "models.core.delay",
+    "Distribution": "models.core.distribution",
+    "Event": "models.chain",
+    "Pmf": "models.core.pmf",
+    "Solution": "models.core.solution",
+    "Status": "models.core.status",
+    "StatusWarning": "models.core.status",
+    "Transient": "models.core.transient",
+    "dimension": "tuning",
+    "sweep": "sweeping",
+    "tune": "tuning",
+}
+
+_float64.request()
+
+
+def __getattr__(name: str) -> Any:
+    from prioq_jax.models import MODELS, model_class
+
+    if name in MODELS:
+        value: Any = model_class(name)
+    elif name in _HOMES:
+        value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    elif name == "plot":
+        value = importlib.import_module(f"{__name__}.plot")
+    else:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _float64.restore_environment()
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
