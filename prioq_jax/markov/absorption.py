@@ -1,0 +1,186 @@
+"""The time until a chain is absorbed in success, given that it is: moments, tails and quantiles."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from prioq_jax.markov.clock import NEGLIGIBLE, STRIDE, Clock, most_ticks
+from prioq_jax.markov.moves import Moves, Stepper, uniformised
+from prioq_jax.markov.roots import first_whole, implicit_root, increasing_root
+
+_TRUNCATION = 1e-17
+
+
+class Moments(NamedTuple):
+    mean: Array  # [B]; NaN if success is impossible
+    variance: Array
+    converged: Array
+
+
+class Tails(NamedTuple):
+    cdf: Array  # [T, B]
+    sf: Array
+    density: Array  # of the continuous part; unused for a discrete law
+    converged: Array  # [B]
+
+
+class TimeLaw(Protocol):
+    """The law of a non-negative time, lane by lane."""
+
+    @property
+    def discrete(self) -> bool: ...
+
+    def moments(self) -> Moments: ...
+
+    def tails(self, times: Array) -> Tails: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Tabulated:
+    """A law on 0, 1, 2, ..., given by weights [N, B] that need not sum to 1."""
+
+    weights: Array
+    discrete = True
+
+    def moments(self) -> Moments:
+        pmf, values = self.weights / self.weights.sum(axis=0), jnp.arange(len(self.weights))[:, None]
+        mean = (values * pmf).sum(axis=0)
+        return Moments(mean, ((values - mean) ** 2 * pmf).sum(axis=0), jnp.ones(mean.shape, bool))
+
+    def tails(self, times: Array) -> Tails:
+        reached = jnp.arange(len(self.weights))[:, None, None] <= times
+        below, above = ((self.weights[:, None] * side).sum(axis=0) for side in (reached, ~reached))
+        total = below + above
+        return Tails(below / total, above / total, jnp.zeros(times.shape), jnp.ones(times.shape[1], bool))
+
+
+@dataclasses.dataclass(frozen=True)
+class Passage:
+    """A phase-type law. Mass that the chain loses other than by success is conditioned away.
+
+    Everything is a sum over the chance of success at each tick, so nothing is subtracted and far tails stay accurate.
+    """
+
+    chain: Stepper
+    start: Array  # [S, B]: weights that need not sum to 1
+    at_once: Array  # [B]: the weight of success at time 0
+    success: Array  # [S, B]: the chance of success at the next tick
+
+    @property
+    def discrete(self) -> bool:
+        return self.chain.rate is None
+
+    def moments(self) -> Moments:
+        def add(sums: Array, ticks: Array, successes: Array) -> tuple[Array, Array]:
+            counts = ticks + jnp.arange(1.0, STRIDE + 1)[:, None]
+            sums += jnp.stack([(counts**power * successes).sum(axis=0) for power in range(3)])
+            # The margin allows for a last sliver of mass that lingers far longer than the rest.
+            return sums, 1e-4 * sums[2] / (ticks + STRIDE) ** 2
+
+        sums, converged = self._run(add, jnp.zeros((3, len(self.at_once))))
+        mean, square = sums[1:] / (sums[0] + self._scaled(self.at_once))
+        variance = jnp.maximum(square - mean**2, 0)
+        if self.chain.rate is None:
+            return Moments(mean, variance, converged)
+        return Moments(mean / self.chain.rate, (variance + mean) / self.chain.rate**2, converged)
+
+    def tails(self, times: Array) -> Tails:
+        clock = Clock.of(self.chain, times)
+
+        def add(sums: tuple[Array, ...], ticks: Array, successes: Array) -> tuple[tuple[Array, ...], Array]:
+            _, succeeded, covered, below, above, density = sums
+            for chance, success in zip(clock.exactly(ticks), successes, strict=True):
+                below, covered = below + chance * succeeded, covered + chance
+                above, density, succeeded = above + covered * success, density + chance * success, succeeded + success
+            return (ticks + STRIDE, succeeded, covered, below, above, density), above.min(axis=0)
+
+        zeros = jnp.zeros(times.shape)
+        sums, converged = self._run(add, (jnp.array(0), self._scaled(self.at_once), zeros, zeros, zeros, zeros))
+        ticks, succeeded, covered, below, above, density = sums
+        cdf, sf = below / succeeded + clock.chance_from(ticks, covered), above / succeeded
+        # The smaller of the two is the accurate one.
+        cdf, sf = jnp.where(cdf < sf, cdf, 1 - sf), jnp.where(cdf < sf, 1 - cdf, sf)
+        return Tails(cdf, sf, density / succeeded * (1 if self.chain.rate is None else self.chain.rate), converged)
+
+    def _scaled(self, weights: Array) -> Array:
+        total = lax.stop_gradient(self.start.sum(axis=0) + self.at_once)
+        return weights / jnp.where(total > 0, total, 1)
+
+    def _run(self, add: Callable[[Any, Array, Array], tuple[Any, Array]], sums: Any) -> tuple[Any, Array]:
+        """Feed `add` the successes [STRIDE, B] of each stride, until the mass left is nothing beside its scale."""
+
+        def tick(mass: Array, _: None) -> tuple[Array, Array]:
+            return self.chain.step(mass), (mass * self.success).sum(axis=0)
+
+        def stride(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            ticks, mass, sums, _ = state
+            mass, successes = lax.scan(tick, mass, length=STRIDE)
+            sums, scale = add(sums, ticks, successes)
+            return ticks + STRIDE, mass, sums, ~(mass.sum(axis=0) > _TRUNCATION * scale + NEGLIGIBLE)
+
+        first = (jnp.array(0), self._scaled(self.start), sums, jnp.zeros(len(self.at_once), bool))
+        last = lax.while_loop(lambda now: ~now[3].all() & (now[0] < most_ticks(len(self.start))), stride, first)
+        return last[2], last[3]
+
+
+class Absorbing(NamedTuple):
+    """A continuous-time chain that ends in success or in failure."""
+
+    moves: Moves
+    start: Array  # [S, B]: weights that need not sum to 1
+    at_once: Array  # [B]: the weight of success at time 0
+    success: Array  # [S, B]: rates
+    failure: Array | float = 0.0
+
+    @classmethod
+    def countdown(cls, weights: Array, rate: Array) -> "Absorbing":
+        """k stages of one `rate` [B], with weight `weights[k]`."""
+        start = weights[1:] if len(weights) > 1 else jnp.zeros_like(weights)
+        later = np.arange(1, len(start))
+        moves = Moves(len(start), later, later - 1, jnp.broadcast_to(rate, start[1:].shape))
+        return cls(moves, start, weights[0], jnp.zeros_like(start).at[0].set(rate))
+
+    def passage(self, then: Array | None = None) -> Passage:
+        """The law of the time to success, followed by an exponential stage of rate `then` [B] if that is given."""
+        if then is None:
+            chain = uniformised(self.moves, self.success + self.failure)
+            return Passage(chain, self.start, self.at_once, self.success / jnp.asarray(chain.rate))
+        zeros, leak = jnp.zeros_like(self.start), jnp.vstack([self.success + self.failure, then])
+        inner, rate = uniformised(self.moves._replace(size=self.moves.size + 1), leak)
+
+        def step(mass: Array) -> Array:
+            return inner(mass).at[-1].add((mass[:-1] * self.success).sum(axis=0) / rate)
+
+        start = jnp.vstack([self.start, self.at_once])
+        return Passage(Stepper(step, rate), start, zeros[0], jnp.vstack([zeros, then / jnp.asarray(rate)]))
+
+
+def quantiles(law: TimeLaw, levels: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+    """The least times [T, B] at which the cdf reaches `levels` [T, B] in [0, 1), and convergence [B]."""
+    mean, spread = lax.stop_gradient((mean, jnp.sqrt(lax.stop_gradient(variance))))
+    # Cantelli's inequality bounds the quantile, and an exponential law suggests where to look first.
+    high = 1.001 * (mean + spread * jnp.sqrt(levels / (1 - levels)))
+    guess = jnp.clip(mean - spread * (1 + jnp.log1p(-levels)), mean * levels / 2, high)
+    upper = levels > 0.5
+
+    def gap(tails: Tails) -> tuple[Array, Array]:
+        """How far the level is passed, in the logarithm of the smaller tail, where Newton's method is at home."""
+        tail = jnp.where(upper, tails.sf, tails.cdf)
+        return jnp.where(upper, jnp.log((1 - levels) / tail), jnp.log(tail / levels)), tails.density / tail
+
+    if law.discrete:
+        # Rounding must not push the answer up by one where the cdf meets the level exactly.
+        times = first_whole(lambda times: ~(gap(law.tails(times))[0] < -1e-13), high, guess)
+        return times, law.tails(times).converged
+
+    in_atom = ~(gap(law.tails(jnp.zeros(levels.shape)))[0] < 0)
+    high, guess = jnp.where(in_atom, 0, high), jnp.where(in_atom, 0, guess)
+    times, found = increasing_root(lambda times: gap(law.tails(times)), 0 * high, high, guess, rtol=1e-11)
+    tails = law.tails(times)
+    passed = jnp.where(upper, (1 - levels) - tails.sf, tails.cdf - levels)
+    times = implicit_root(times, jnp.where(in_atom, 0, passed), jnp.where(in_atom, 1, tails.density))
+    return times, found.all(axis=0) & tails.converged

@@ -1,0 +1,64 @@
+"""How many ticks a chain has made by given times: Poisson many in continuous time, exactly so many in discrete."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prioq_jax.markov.moves import Stepper
+
+# Ticks between two looks at a stopping rule.
+STRIDE = 16
+# Below this, mass is of no account: results are promised down to 1e-280.
+NEGLIGIBLE = 1e-298
+
+
+def most_ticks(states: int) -> int:
+    """Where an iteration gives up: after some tens of seconds for one lane."""
+    return min(max(10**10 // states, 10_000), 5_000_000)
+
+
+class Clock(NamedTuple):
+    mean: Array  # [T, B]: the expected number of ticks by each time
+    random: bool
+
+    @classmethod
+    def of(cls, chain: Stepper, times: Array) -> "Clock":
+        if chain.rate is None:
+            return cls(jnp.floor(times), random=False)
+        # The floor keeps the logarithm finite at time 0, and leaves the derivative there right.
+        return cls(jnp.minimum(chain.rate * times, 1e300) + 1e-300, random=True)
+
+    def exactly(self, first: Array) -> Array:
+        """P(first + k ticks) for each k of one stride: [STRIDE, T, B]."""
+        if not self.random:
+            return (self.mean == first + jnp.arange(STRIDE)[:, None, None]).astype(float)
+        chances = [_poisson(first, self.mean)]
+        for k in range(1, STRIDE):
+            chances.append(chances[-1] * (self.mean * (1 / (first + k))))
+        return jnp.stack(chances)
+
+    def bound_from(self, count: Array) -> Array:
+        """An upper bound on P(count or more ticks), tight in the far tail: [T, B]."""
+        mean = lax.stop_gradient(self.mean)
+        if not self.random:
+            return (mean >= count).astype(float)
+        return jnp.where(mean < count, _poisson(count, mean) / (1 - mean / (count + 1)), 1.0)
+
+    def chance_from(self, count: Array, fewer: Array) -> Array:
+        """P(count or more ticks), given the chance of `fewer`. In the far tail 1 − fewer is only rounding error."""
+        bound = self.bound_from(count)
+        return jnp.where(bound < 1e-14, bound, jnp.maximum(1 - fewer, 0))
+
+
+def _poisson(count: Array, mean: Array) -> Array:
+    """The Poisson probability, for a count that is a multiple of STRIDE, in a form that is accurate for millions."""
+    n = jnp.maximum(count, STRIDE).astype(float)
+    inverse = 1 / (n * n)
+    stirling = (1 / 12 - inverse * (1 / 360 - inverse * (1 / 1260 - inverse * (1 / 1680 - inverse / 1188)))) / n
+    excess = (mean - n) / n
+    near = abs(excess) < 0.5
+    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(mean) - jnp.log(n))
+    log_chance = n * (log_ratio - excess) - stirling - jnp.log(2 * math.pi * n) / 2
+    return jnp.exp(jnp.where(count == 0, -mean, log_chance))

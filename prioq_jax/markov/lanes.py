@@ -1,0 +1,53 @@
+"""Loops over small arrays whose last axis is the lanes, written so that XLA makes tight code of them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.typing import ArrayLike
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def row(array: Array, index: ArrayLike) -> Array:
+    """`array[index]` for an index known to be in range, without the test for a negative one."""
+    return lax.dynamic_index_in_dim(array, index, 0, keepdims=False, allow_negative_indices=False)  # type: ignore[arg-type]
+
+
+def rows(array: Array, start: ArrayLike, count: int) -> Array:
+    """`array[start : start + count]`, which must be in range."""
+    return lax.dynamic_slice_in_dim(array, start, count, allow_negative_indices=False)
+
+
+def entry(array: Array, index: ArrayLike, inner: ArrayLike) -> Array:
+    """`array[index, inner]` in one slice, which fuses where a slice of a `row` does not."""
+    sizes = (1, 1, *array.shape[2:])
+    return lax.dynamic_slice(array, (index, inner, *[0] * (array.ndim - 2)), sizes, allow_negative_indices=False)[0, 0]
+
+
+def with_row(array: Array, index: ArrayLike, value: Array) -> Array:
+    """`array.at[index].set(value)` as an update in place; JAX would make a scatter of it."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def with_rows(array: Array, start: ArrayLike, values: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, values, start, 0, allow_negative_indices=False)
+
+
+def as_one_routine(function: Function) -> Function:
+    """Have XLA's CPU backend compile a function's loops into one routine, instead of dispatching each operation.
+
+    That backend cannot put a reduction, a matrix product or a scatter into such a routine, and fails on large ones.
+    So `function` must hold none, and must not be transposed: differentiate it with `forward_mode`.
+    """
+
+    @functools.wraps(function)
+    def hinted(*args: Any) -> Any:
+        if jax.default_backend() != "cpu":
+            return function(*args)
+        return set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
+
+    return hinted  # type: ignore[return-value]

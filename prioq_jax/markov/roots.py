@@ -1,0 +1,50 @@
+"""Roots of increasing functions, elementwise, and their implicit derivatives."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MOST_ITERATIONS = 200
+
+
+def increasing_root(
+    value_and_slope: Callable[[Array], tuple[Array, Array]], low: Array, high: Array, guess: Array, *, rtol: float
+) -> tuple[Array, Array]:
+    """The root in [low, high] and whether it converged, by Newton's method with bisection as a safeguard.
+
+    The search carries no derivative: pass its result through `implicit_root`.
+    """
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, done, count = state
+        value, slope = lax.stop_gradient(value_and_slope(x))
+        low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
+        newton = x - value / slope
+        usable = jnp.isfinite(slope) & (newton >= low) & (newton <= high)
+        better = jnp.where(usable, newton, (low + high) / 2)
+        return jnp.where(done, x, better), low, high, done | ~(abs(better - x) > rtol * abs(better)), count + 1
+
+    guess, low, high = lax.stop_gradient(jnp.broadcast_arrays(guess, low, high))
+    start = (guess, low, high, jnp.zeros(guess.shape, bool), jnp.array(0))
+    root, _, _, done, _ = lax.while_loop(lambda s: ~s[3].all() & (s[4] < _MOST_ITERATIONS), improve, start)
+    return root, done & jnp.isfinite(root)
+
+
+def implicit_root(root: Array, value: Array, slope: Array) -> Array:
+    """Give a root its first derivative, from the function's differentiable `value` and its `slope` there."""
+    return root - (value - lax.stop_gradient(value)) / lax.stop_gradient(slope)
+
+
+def first_whole(holds: Callable[[Array], Array], high: Array, guess: Array) -> Array:
+    """The least whole number in [0, high] at which a condition holds, given that it holds from there on."""
+
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, above = bracket
+        # Far probes are the costly ones, so double upward from the guess rather than halve downward from `high`.
+        probe = jnp.maximum(jnp.minimum(jnp.floor((below + above) / 2), jnp.maximum(guess, 2 * below + 1)), 0)
+        found = holds(probe) | ~(above - below > 1)
+        return jnp.where(found, below, probe), jnp.where(found & (above - below > 1), probe, above)
+
+    high, guess = jnp.ceil(lax.stop_gradient(high)), jnp.ceil(lax.stop_gradient(guess))
+    return lax.while_loop(lambda bracket: (bracket[1] - bracket[0] > 1).any(), narrow, (-jnp.ones_like(high), high))[1]
