@@ -1,0 +1,80 @@
+"""Read and set parameters by name, where a name such as `admit_below[1]` picks one entry of a list."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from prioq_jax._names import unknown
+from prioq_jax.models.core.arrays import as_float64, namespace
+from prioq_jax.models.core.model import Model
+from prioq_jax.models.core.parameters import Parameter, Real, Size
+
+M = TypeVar("M", bound=Model)
+
+_ENTRY = re.compile(r"(\w+)\s*\[\s*(-?\d+)\s*\]")
+
+
+class Address(NamedTuple):
+    field: str
+    entry: int | None
+    parameter: Parameter
+
+    @property
+    def is_number(self) -> bool:
+        """Whether this is one real number per point, so that it can be batched and differentiated."""
+        return isinstance(self.parameter, Real) and self.parameter.core_ndim == (self.entry is not None)
+
+    @property
+    def is_size(self) -> bool:
+        return isinstance(self.parameter, Size) and self.parameter.core_ndim == (self.entry is not None)
+
+
+def address(model: Model | type[Model], name: str) -> Address:
+    match = _ENTRY.fullmatch(name)
+    field, entry = (match[1], int(match[2])) if match else (name, None)
+    if field not in model._parameters:
+        owner = model if isinstance(model, type) else type(model)
+        raise ValueError(unknown(f"{owner.__name__} parameter", field, model._parameters))
+    parameter = model._parameters[field]
+    if entry is not None and not (isinstance(parameter, Real | Size) and parameter.core_ndim == 1):
+        raise ValueError(f"{field} is not a list, so {name} has no meaning; write {field}")
+    return Address(field, entry, parameter)
+
+
+def value_of(model: Model, name: str) -> Any:
+    field, entry, parameter = address(model, name)
+    if entry is None:
+        return getattr(model, field)
+    entries = _entries(model, name, getattr(model, field))
+    return entries[entry] if parameter.static else entries[..., entry]
+
+
+def with_values(model: M, values: Mapping[str, Any]) -> M:
+    """Like `replace`, and for single entries too. An entry's values may be a batch."""
+    addresses = {name: address(model, name) for name in values}
+    changes = {place.field: values[name] for name, place in addresses.items() if place.entry is None}
+    for name, (field, entry, parameter) in addresses.items():
+        if entry is None:
+            continue
+        entries = _entries(model, name, changes.get(field, getattr(model, field)))
+        if parameter.static:
+            changes[field] = [values[name] if k == entry % len(entries) else old for k, old in enumerate(entries)]
+        else:
+            value, count = as_float64(name, values[name]), entries.shape[-1]
+            changes[field] = namespace(value, entries).where(
+                np.arange(count) == entry % count, value[..., None], entries
+            )
+    return model.replace(**changes)
+
+
+def _entries(model: Model, name: str, value: Any) -> Any:
+    field, entry, parameter = address(model, name)
+    entries = model._entries(field, None if value is None else parameter.coerce(field, value))
+    if entries is None:
+        raise ValueError(f"{name} picks an entry of {field}, which is not set; give the whole list first")
+    count = len(entries) if parameter.static else entries.shape[-1]
+    if not -count <= (entry or 0) < count:
+        raise ValueError(f"{name} is out of range: {field} has entries 0 to {count - 1}")
+    return entries

@@ -1,0 +1,75 @@
+"""The result of `distribution()`."""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prioq_jax._names import unknown
+from prioq_jax.models.core.results import result, static
+from prioq_jax.models.core.tables import Tabular, cell
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@result
+class Distribution(Tabular):
+    """The joint distribution of the state.
+
+    Attributes:
+        pmf: probabilities, of shape (*batch, *time, *axes); the time axes are there if `time` was an array.
+        beyond: the probability that `pmf` leaves out where an infinite axis was cut, of shape (*batch, *time).
+        time: the times asked for, or None for the stationary distribution.
+        status: the `Status` of each point.
+        axes: what each of the last axes counts.
+        origin: the counts at index 0; zeros, unless a chain of your own has negative ones.
+    """
+
+    pmf: Array
+    beyond: Array
+    time: Array | None
+    status: Array
+    axes: tuple[str, ...] = static()
+    origin: tuple[int, ...] = static()
+
+    def marginal(self, *axes: str) -> Array:
+        """The probabilities of these axes alone, in the order given, after the batch and time axes."""
+        for axis in axes:
+            if axis not in self.axes:
+                raise ValueError(unknown("axis", axis, self.axes))
+        if len(set(axes)) < len(axes):
+            raise ValueError(f"an axis is named twice in {axes}")
+        kept = [self.axes.index(axis) - len(self.axes) for axis in axes]
+        moved = jnp.moveaxis(self.pmf, kept, range(-len(kept), 0))
+        return moved.sum(axis=tuple(range(-len(self.axes), -len(kept))))
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """The probabilities with named, numbered dimensions. Batch dimensions are `batch_0`, `batch_1` and so on."""
+        import xarray
+
+        batch = [f"batch_{k}" for k in range(self.status.ndim)]
+        time = ["time"] if np.ndim(self.time) == 1 else [f"time_{k}" for k in range(np.ndim(self.time))]  # type: ignore[arg-type]
+        coordinates: dict[str, object] = {axis: self._counts(axis) for axis in self.axes}
+        coordinates["status"] = (batch, np.asarray(self.status))
+        coordinates["beyond"] = (batch + time, np.asarray(self.beyond))
+        if self.time is not None:
+            coordinates["time"] = (time, np.asarray(self.time))
+        return xarray.DataArray(np.asarray(self.pmf), coordinates, [*batch, *time, *self.axes], name="probability")
+
+    def _counts(self, axis: str) -> np.ndarray:
+        index = self.axes.index(axis)
+        return self.origin[index] + np.arange(self.pmf.shape[index - len(self.axes)])
+
+    def _title(self) -> str:
+        return "Stationary distribution" if self.time is None else f"Distribution at time {cell(self.time)}"
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["", "counts", "mean", "P(first)", "P(last)"]]
+        for axis in self.axes:
+            counts, pmf = self._counts(axis), np.asarray(self.marginal(axis))
+            rows.append([axis, f"{counts[0]} to {counts[-1]}", *map(cell, (pmf @ counts, pmf[..., 0], pmf[..., -1]))])
+        if np.any(np.asarray(self.beyond) > 0):
+            rows.append(["beyond the cut", "", "", "", cell(self.beyond)])
+        return rows

@@ -1,0 +1,136 @@
+"""A class of declared parameters as a checked, frozen dataclass and a pytree."""
+
+import dataclasses
+import functools
+import inspect
+import operator
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prioq_jax._names import unknown
+from prioq_jax.models.core.arrays import Values, is_traced
+from prioq_jax.models.core.parameters import Parameter, Requirement, declare
+
+
+class ParameterNameError(ValueError, TypeError):
+    """A missing or unknown parameter: bad input, and also what Python calls a wrong keyword."""
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(declare,))
+class Parameterised:
+    """Turns each subclass into a frozen, keyword-only dataclass and a pytree, from its declared fields."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+    _parameters: ClassVar[dict[str, Parameter]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, init=False, repr=False, eq=False, frozen=True, kw_only=True)  # type: ignore[call-overload]
+        fields = dataclasses.fields(cls)
+        cls._parameters = {field.name: cls._parameter_of(field) for field in fields}
+        cls.__signature__ = inspect.Signature(map(_keyword, fields))  # type: ignore[attr-defined]
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def __init__(self, **values: Any) -> None:
+        for name in values.keys() - self._parameters:
+            raise ParameterNameError(unknown(f"{type(self).__name__} parameter", name, self._parameters))
+        for field in dataclasses.fields(self):
+            parameter, value = self._parameters[field.name], values.get(field.name, field.default)
+            if value is dataclasses.MISSING:
+                raise ParameterNameError(f"{type(self).__name__} needs {field.name}: {parameter.doc}")
+            absent = value is None and field.default is None
+            vars(self)[field.name] = None if absent else parameter.coerce(field.name, value)
+        self._check_form()
+        self._batch_shape()
+        for requirement in self._all_requirements():
+            requirement.enforce()
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some parameters changed."""
+        return type(self)(**{**vars(self), **changes})
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={_show(value)}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({shown})"
+
+    # What a model may add to the checks of its single parameters.
+
+    def _check_form(self) -> None:
+        """Raise ValueError if the sizes, options and shapes do not fit together, or are past a limit."""
+
+    def _requirements(self) -> Iterator[Requirement]:
+        """Conditions that tie leaves together. The parameters' stand-ins must meet them."""
+        yield from ()
+
+    # The pytree, and the layout [*batch, *core] of its leaves.
+
+    @classmethod
+    def _parameter_of(cls, field: dataclasses.Field[Any]) -> Parameter:
+        return field.metadata["parameter"]
+
+    @classmethod
+    def _leaf_names(cls) -> list[str]:
+        return [name for name, parameter in cls._parameters.items() if not parameter.static]
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaf_names()]
+        return children, tuple((name, getattr(self, name)) for name, kind in self._parameters.items() if kind.static)
+
+    @classmethod
+    def _unflatten(cls, static: Any, children: Any) -> Self:
+        # No checks here: JAX also builds models of gradients and of placeholders.
+        model, values = object.__new__(cls), dict(static) | dict(zip(cls._leaf_names(), children, strict=True))
+        vars(model).update({name: values[name] for name in cls._parameters})
+        return model
+
+    def _unchecked(self, **changes: Any) -> Self:
+        model = object.__new__(type(self))
+        vars(model).update(vars(self), **changes)
+        return model
+
+    def _named_leaves(self) -> list[tuple[str, Values]]:
+        return [(name, leaf) for name in self._leaf_names() for leaf in jax.tree.leaves(getattr(self, name))]
+
+    def _core_ndims(self) -> list[int]:
+        return [self._parameters[name].core_ndim for name, _ in self._named_leaves()]
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        shapes = {n: np.shape(x)[: np.ndim(x) - self._parameters[n].core_ndim] for n, x in self._named_leaves()}
+        try:
+            return np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+            raise ValueError(
+                f"the shapes do not broadcast: {listed}. For every combination, add an axis with [:, None] or use sweep"
+            ) from None
+
+    def _all_requirements(self) -> Iterator[Requirement]:
+        for name, parameter in self._parameters.items():
+            if getattr(self, name) is not None:
+                yield from parameter.requirements(name, getattr(self, name))
+        yield from self._requirements()
+
+    def _valid_points(self) -> Array:
+        return functools.reduce(operator.and_, (requirement.by_point() for requirement in self._all_requirements()))
+
+    def _harmless_unless(self, valid: Array) -> Self:
+        def mask(name: str, leaf: Array) -> Array:
+            parameter = self._parameters[name]
+            return jnp.where(jnp.expand_dims(valid, range(-parameter.core_ndim, 0)), leaf, parameter.stand_in(leaf))
+
+        return jax.tree.unflatten(jax.tree.structure(self), [mask(*named) for named in self._named_leaves()])
+
+
+def _keyword(field: dataclasses.Field[Any]) -> inspect.Parameter:
+    default = inspect.Parameter.empty if field.default is dataclasses.MISSING else field.default
+    return inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=default)
+
+
+def _show(value: Any) -> str:
+    if not isinstance(value, np.ndarray | jax.Array) or is_traced(value):
+        return repr(value)
+    return repr(value.tolist()) if value.size <= 6 else f"<array {value.shape}>"

@@ -1,0 +1,91 @@
+"""The result of `solve()`."""
+
+import functools
+import operator
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from prioq_jax.models.core.arrays import Values
+from prioq_jax.models.core.blocks import map_points
+from prioq_jax.models.core.results import ByClass, result
+from prioq_jax.models.core.status import Status, failed_where
+
+if TYPE_CHECKING:
+    from prioq_jax.models.core.model import Model
+
+
+@result
+class ClassMeasures:
+    """Long-run measures of one class.
+
+    Attributes:
+        loss: the fraction of offered customers that is never served, for whatever reason.
+        loss_rate: customers lost per unit of time, or per slot.
+        throughput: customers served per unit of time, or per slot.
+        mean_queue: the time-average number waiting.
+        mean_in_system: the time-average number present.
+        mean_wait: `mean_queue` over the admitted rate, so a customer who is pushed out counts until it leaves.
+        mean_sojourn: `mean_in_system` over the admitted rate.
+    """
+
+    loss: Array
+    loss_rate: Array
+    throughput: Array
+    mean_queue: Array
+    mean_in_system: Array
+    mean_wait: Array
+    mean_sojourn: Array
+
+    @classmethod
+    def per_offered(
+        cls, *, offered: Array, lost: Array, admitted: Array, served: Array, waiting: Array, present: Array, **more: Any
+    ) -> Any:
+        """From the `offered` rate and, per offered customer, the chance of each fate and the time spent.
+
+        Nothing is divided by the rate, so a class without traffic gets its limit. One that is never admitted waits 0.
+        """
+        entrants = jnp.where(admitted > 0, admitted, 1)
+        return cls(
+            loss=jnp.where(lost > 1, lost - jax.lax.stop_gradient(lost - 1), lost),
+            loss_rate=offered * lost,
+            throughput=offered * served,
+            mean_queue=offered * waiting,
+            mean_in_system=offered * present,
+            mean_wait=waiting / entrants,
+            mean_sojourn=present / entrants,
+            **more,
+        )
+
+
+@result
+class Solution(ByClass[ClassMeasures]):
+    """Long-run measures at each point of a batch: `.high`, `.low`, `.classes`, `.status`, `.ok`, `.to_dict()`."""
+
+    classes: tuple[ClassMeasures, ...]
+    named: Mapping[str, Array]
+    status: Array
+
+
+class Solved(NamedTuple):
+    """What a model's `_solve` returns for a block."""
+
+    classes: tuple[ClassMeasures, ...]
+    status: Values = Status.OK
+    named: Mapping[str, Array] | None = None
+
+
+def solve(model: "Model") -> Solution:
+    subject = f"{type(model).__name__}.solve()"
+    (classes, named), status = map_points(_solve_block, model, model._work(), subject=subject)
+    return Solution(classes, named, status)
+
+
+def _solve_block(block: "Model") -> tuple[Any, Array]:
+    classes, status, named = block._solve()
+    measures = (classes, dict(named or {}))
+    broken = functools.reduce(operator.or_, map(jnp.isnan, jax.tree.leaves(measures)), False)
+    return measures, failed_where(broken & (status == Status.OK), Status.OUT_OF_RANGE, status)

@@ -1,0 +1,82 @@
+"""A finite set of states with named counts, and the moves between them."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from prioq_jax.markov.moves import Moves, take
+
+# The change in each count, the states [S] in which the move can happen, and its rate there, broadcast to [S, B].
+Move = tuple[Sequence[int | np.ndarray], np.ndarray | bool, ArrayLike]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    """States as rows of whole numbers. Kernels hold a vector [S, B] over them; users see the box around them."""
+
+    axes: tuple[str, ...]
+    states: np.ndarray  # [S, len(axes)]
+
+    @classmethod
+    def box(cls, **sizes: int) -> "Space":
+        """Every combination of counts below these sizes, the last varying fastest."""
+        return cls(tuple(sizes), np.indices(tuple(sizes.values())).reshape(len(sizes), -1).T)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, axis: str) -> np.ndarray:
+        return self.states[:, self.axes.index(axis)]
+
+    def where(self, kept: np.ndarray) -> "Space":
+        return Space(self.axes, self.states[kept])
+
+    @functools.cached_property
+    def origin(self) -> tuple[int, ...]:
+        """The counts at index 0 of the box: zeros, unless a count goes negative."""
+        return tuple(self.states.min(axis=0, initial=0).tolist())
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple((self.states.max(axis=0, initial=0) - self.origin + 1).tolist())
+
+    @functools.cached_property
+    def cells(self) -> np.ndarray:
+        """Each state's place in the flattened box."""
+        return np.ravel_multi_index(tuple((self.states - self.origin).T), self.shape)
+
+    @functools.cached_property
+    def _by_cell(self) -> np.ndarray:
+        return np.argsort(self.cells)
+
+    def find(self, states: np.ndarray) -> np.ndarray:
+        """The index of each of these rows, or −1 for one that is no state."""
+        cells = np.ravel_multi_index(tuple((states - self.origin).T), self.shape, mode="clip")
+        places = np.searchsorted(self.cells, cells, sorter=self._by_cell)
+        found = self._by_cell[np.minimum(places, len(self) - 1)]
+        return np.where((self.states[found] == states).all(axis=-1), found, -1)
+
+    def moves(self, rules: Iterable[Move], lanes: int) -> Moves:
+        sources, targets, rates = [], [], []
+        for change, possible, rate in rules:
+            source = np.flatnonzero(np.broadcast_to(possible, len(self)))
+            shift = np.stack([np.broadcast_to(step, len(self)) for step in change], axis=-1)
+            sources.append(source)
+            targets.append(self.find(self.states[source] + shift[source]))
+            rates.append(take(jnp.broadcast_to(rate, (len(self), lanes)), source))
+            assert (targets[-1] >= 0).all(), "a move leaves the space"
+        return Moves(len(self), np.concatenate(sources), np.concatenate(targets), jnp.concatenate(rates))
+
+    def to_box(self, vector: Array) -> Array:
+        """[S, ...] to [*shape, ...], with 0 where there is no state."""
+        box = jnp.zeros((math.prod(self.shape), *vector.shape[1:]))
+        return box.at[self.cells].set(vector, unique_indices=True).reshape(*self.shape, *vector.shape[1:])
+
+    def from_box(self, box: Array) -> Array:
+        return take(box.reshape(math.prod(self.shape), *box.shape[len(self.shape) :]), self.cells)

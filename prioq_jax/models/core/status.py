@@ -1,0 +1,79 @@
+"""Why a point has no answer."""
+
+import enum
+import inspect
+import warnings
+from pathlib import Path
+from types import FrameType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """The outcome at one point. Anything but `OK` comes with NaN at that point alone."""
+
+    OK = 0
+    INVALID = 1
+    UNSTABLE = 2
+    NOT_CONVERGED = 3
+    NOT_UNIQUE = 4
+    UNDEFINED = 5
+    OUT_OF_RANGE = 6
+
+    @property
+    def reason(self) -> str:
+        """The cause in plain words."""
+        return _REASONS[self]
+
+
+_REASONS = {
+    Status.OK: "solved",
+    Status.INVALID: "a parameter is out of range; build the model from concrete values to see which",
+    Status.UNSTABLE: "an infinite queue is loaded to 1 or more; lower the load or make the buffer finite",
+    Status.NOT_CONVERGED: "the iteration reached its limit of steps; the time scales are too far apart",
+    Status.NOT_UNIQUE: "the long-run behaviour depends on the start",
+    Status.UNDEFINED: "this quantity does not exist here",
+    Status.OUT_OF_RANGE: "an intermediate value does not fit in float64; the rates are too far apart",
+}
+
+
+class StatusWarning(RuntimeWarning):
+    """Some points of a concrete result are NaN; their `status` says why."""
+
+
+def failed_where(condition: ArrayLike, status: Status, otherwise: ArrayLike = Status.OK) -> Array:
+    """`status` where the condition holds. Nest calls through `otherwise`, the weightiest cause outermost."""
+    return jnp.where(condition, np.int8(status), jnp.asarray(otherwise, np.int8))
+
+
+def describe_failures(status: ArrayLike) -> str:
+    """Count the failed points by cause; empty if there are none."""
+    codes = np.asarray(status)
+    if not codes.any():
+        return ""
+    found, counts = np.unique(codes[codes != Status.OK], return_counts=True)
+    return "; ".join(
+        f"{count} of {codes.size} points {Status(code).name} ({Status(code).reason})"
+        for code, count in zip(found, counts, strict=True)
+    )
+
+
+def warn_of_failures(status: ArrayLike, subject: str) -> None:
+    """Warn, at the user's own line, if a concrete result has failed points."""
+    if isinstance(status, jax.core.Tracer):
+        return
+    if failures := describe_failures(status):
+        warnings.warn(f"{subject} is NaN at {failures}", StatusWarning, stacklevel=_depth_in_package())
+
+
+def _depth_in_package() -> int:
+    package = str(Path(__file__).parents[2])
+    frame: FrameType | None = inspect.currentframe()
+    depth = 0
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    return depth

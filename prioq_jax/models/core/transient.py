@@ -1,0 +1,99 @@
+"""The result of `transient()`, and how it is read off a chain's distribution."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prioq_jax.models.core.results import ByClass, result
+from prioq_jax.models.core.tables import cell
+
+# A variance this far below the second moment is only rounding error.
+_ROUNDING = 1e-14
+
+
+@result
+class ClassCourse:
+    """One class, or all together, at each time. Each model says which customers it counts.
+
+    Attributes:
+        mean: the expected count.
+        variance: the count's variance.
+        empty: the probability that the count is 0.
+        loss: the rate at which customers are lost at that time, over the rate at which they are offered.
+    """
+
+    mean: Array
+    variance: Array
+    empty: Array
+    loss: Array
+
+
+@result
+class Transient(ByClass[ClassCourse]):
+    """Measures over time, which is the last axis: `.high`, `.low`, `.classes`, `.total` and `.correlation`.
+
+    `.correlation` is that of the high and the low count. It is 0 where one of them is certain, as at time 0.
+    """
+
+    classes: tuple[ClassCourse, ...]
+    overall: ClassCourse | None
+    named: Mapping[str, Array]
+    times: Array
+    status: Array
+
+    @property
+    def total(self) -> ClassCourse:
+        """All classes together."""
+        if self.overall is None:
+            raise AttributeError("this model has no classes")
+        return self.overall
+
+    def _records(self) -> dict[str, ClassCourse]:
+        return ByClass._records(self) | ({} if self.overall is None else {"total": self.overall})
+
+    def _title(self) -> str:
+        return f"Transient over times {cell(self.times)}"
+
+
+# The first three fields of a `Transient`, with leaves [T, B].
+Courses = tuple[tuple[ClassCourse, ...], ClassCourse | None, dict[str, Array]]
+
+
+class Observer(NamedTuple):
+    """How a model reads its measures off a distribution."""
+
+    observe: Callable[[Array], Array]  # linear and non-negative, [S, B] -> [R, B]
+    report: Callable[[Array], Courses]  # from [R, T, B]
+
+
+def class_observer(counts: np.ndarray, lost: Array, offered: Array) -> Observer:
+    """From each class's count [K, S], and its rates of loss [K, S, B] and of offered customers [K, S or 1, B]."""
+    classes = len(counts)
+    counted = np.concatenate([counts, counts.sum(axis=0, keepdims=True)])
+    features = np.concatenate([counted, counted**2, counted == 0, [counts[0] * counts[-1]]]).astype(float)
+    varying = offered.shape[1] > 1
+    flows = jnp.concatenate([lost, offered]) if varying else lost
+
+    def observe(pmf: Array) -> Array:
+        return jnp.concatenate([features @ pmf, (flows * pmf).sum(axis=1)])
+
+    def report(seen: Array) -> Courses:
+        mean, square, empty, product, lost, came = jnp.split(seen, np.cumsum([classes + 1] * 3 + [1, classes]))
+        lost, came = (jnp.concatenate([x, x.sum(axis=0, keepdims=True)]) for x in (lost, came if varying else offered))
+        variance = square - mean**2
+        variance = jnp.where(variance > _ROUNDING * square, variance, 0)
+        *each, total = map(ClassCourse, mean, variance, empty, lost / came)
+        covariance = product[0] - mean[0] * mean[-2]
+        return tuple(each), total, {"correlation": correlation(covariance, variance[0], variance[-2])}
+
+    return Observer(observe, report)
+
+
+def correlation(covariance: Array, first_variance: Array, second_variance: Array) -> Array:
+    """The correlation coefficient, or 0 where either count is certain."""
+    varies = (first_variance > 0) & (second_variance > 0)
+    first, second = (jnp.sqrt(jnp.where(varies, variance, 1)) for variance in (first_variance, second_variance))
+    return jnp.where(varies, covariance / first / second, 0)
