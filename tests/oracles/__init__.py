@@ -1,0 +1,1 @@
+"""Independent references. Nothing here imports prioq_jax."""
