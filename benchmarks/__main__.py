@@ -1,0 +1,29 @@
+"""Time prioq_jax beside its peers in one run: `python -m benchmarks [NAME ...]`."""
+
+import argparse
+import importlib
+import os
+
+BENCHMARKS = ("pushout", "slotted", "feedback", "burst", "chain", "transients", "tuning", "sweeps", "start_up")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}; all by default")
+    names = parser.parse_args().names or BENCHMARKS
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"no benchmark is called {', '.join(unknown)}")
+
+    # Before NumPy and JAX size their thread pools: every contestant gets one core.
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.environ["BENCHMARK_CORES"] = ",".join(map(str, cores))
+        os.sched_setaffinity(0, cores[-1:])
+
+    print(importlib.import_module("benchmarks.harness").machine())
+    for name in names:
+        importlib.import_module(f"benchmarks.{name}").run()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""Timing and tables."""
+
+import os
+import platform
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy
+
+import prioq_jax as pq
+
+
+def machine() -> str:
+    cpu_info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", cpu_info.read_text()) if cpu_info.exists() else None
+    cores = "one core" if "BENCHMARK_CORES" in os.environ else "all cores, since this system cannot pin a process"
+    return (
+        f"Device: {jax.devices()[0].device_kind}. Host: {named[1] if named else platform.processor()}, {cores}.\n"
+        f"prioq_jax {pq.__version__}, jax {jax.__version__}, SciPy {scipy.__version__}, "
+        f"NumPy {np.__version__}, Python {platform.python_version()}."
+    )
+
+
+def all_cores() -> list[int]:
+    """The cores that the benchmark had before it pinned itself to one."""
+    return [int(core) for core in os.environ.get("BENCHMARK_CORES", "0").split(",")]
+
+
+def best_time(call: Callable[[], Any], *, budget: float = 1.0) -> float:
+    """The shortest of at least three runs in seconds, after one that compiles and warms up."""
+    jax.block_until_ready(call())
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < budget:
+        started = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def figure(value: float) -> str:
+    """Three significant digits, without an exponent."""
+    return f"{float(f'{value:.3g}'):,.10g}"
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """In Markdown, aligned so that it reads in a terminal too."""
+    table = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    table.insert(1, ["-" * width for width in widths])
+    lines = ("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in table)
+    print(f"\n{title}\n", *lines, sep="\n", flush=True)
