@@ -1,0 +1,116 @@
+"""The command `prioq`. Its arguments are declared here; what needs JAX is imported once a command runs."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import prioq_jax
+from prioq_jax.cli.session import enable_compilation_cache, reporting_mistakes
+
+# Plain help, since rich takes longer to import than all the rest.
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+StudyFile = Annotated[Path, Argument(metavar="FILE", help="A study file (TOML).", show_default=False)]
+AsJson = Annotated[bool, Option("--json", help="Print JSON in place of a table.")]
+
+
+def main() -> None:
+    with reporting_mistakes():
+        app(sys.argv[1:], prog_name="prioq")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"prioq {prioq_jax.__version__}")
+        raise typer.Exit
+
+
+@app.callback(context_settings={"help_option_names": ["-h", "--help"]})
+def _options(
+    context: typer.Context,
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+    no_cache: Annotated[
+        bool, Option("--no-cache", envvar="PRIOQ_NO_CACHE", help="Do not keep compiled solvers between runs.")
+    ] = False,
+) -> None:
+    """Exact solvers for priority queues with finite buffers."""
+    enable_compilation_cache(not no_cache)
+
+
+@app.command()
+def models(model: Annotated[str | None, Argument(metavar="[MODEL]", help="Only this model.")] = None) -> None:
+    """List the models, with their parameters and measures."""
+    from prioq_jax.cli import catalogue
+
+    catalogue.show(model)
+
+
+@app.command()
+def solve(
+    model: Annotated[str, Argument(metavar="MODEL", help="A name from `prioq models`.")],
+    values: Annotated[list[str] | None, Argument(metavar="NAME=VALUE...", help="Its parameters.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Solve one queue.
+
+    For example: prioq solve PushOut rate_high=0.2 rate_low=0.9 buffer=30
+    """
+    from prioq_jax.cli import solving
+
+    solving.solve(model, values or [], as_json)
+
+
+@app.command()
+def sweep(
+    file: StudyFile,
+    out: Annotated[
+        Path | None, Option(metavar="RESULT", help="A .csv or .nc file, or a .zarr store, which can be resumed.")
+    ] = None,
+    points: Annotated[Path | None, Option(metavar="CSV", help="A table with a row for each point.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Solve on this Dask scheduler's workers.")] = None,
+) -> None:
+    """Solve a study at all its points, and print a summary."""
+    from prioq_jax.cli import sweeping
+
+    sweeping.sweep(file, out, points, scheduler)
+
+
+@app.command()
+def tune(file: StudyFile) -> None:
+    """Find the best parameters for a study's [tune] table."""
+    from prioq_jax.cli import solving
+
+    solving.tune(file)
+
+
+@app.command()
+def dimension(file: StudyFile) -> None:
+    """Find the smallest size that meets a study's [dimension] table."""
+    from prioq_jax.cli import solving
+
+    solving.dimension(file)
+
+
+@app.command()
+def plot(
+    result: Annotated[Path, Argument(metavar="RESULT", help="What `prioq sweep --out` wrote.")],
+    out: Annotated[
+        Path | None, Option(metavar="PICTURE", help="A .png, .svg or .pdf file; by default RESULT's name with .png.")
+    ] = None,
+    measure: Annotated[list[str] | None, Option(metavar="NAME", help="What to draw; may be repeated.")] = None,
+    x: Annotated[str | None, Option(metavar="AXIS", help="The horizontal axis.")] = None,
+    hue: Annotated[str | None, Option(metavar="AXIS", help="Draw a line for each value of this axis.")] = None,
+    y: Annotated[str | None, Option(metavar="AXIS", help="Draw a heat map, with this axis upward.")] = None,
+    at: Annotated[
+        list[str] | None, Option(metavar="AXIS=VALUE", help="Hold an axis at one of its values; may be repeated.")
+    ] = None,
+) -> None:
+    """Draw the result of a sweep."""
+    from prioq_jax.cli import plotting
+
+    plotting.plot(result, out, measure, at or [], x=x, hue=hue, y=y)

@@ -1,0 +1,59 @@
+"""What `prioq sweep` prints: the study, and the range of each result."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from prioq_jax.models.core.model import Model
+from prioq_jax.sweeping.chunks import STATUS
+from prioq_jax.sweeping.columns import plain
+from prioq_jax.sweeping.dataset import pieces
+
+if TYPE_CHECKING:
+    import xarray
+
+_VALUES_LISTED = 6
+
+
+def summary(dataset: "xarray.Dataset", base: Model, seconds: float) -> str:
+    count, solved = dataset[STATUS].size, count_solved(dataset)
+    outcome = "all solved" if solved == count else f"{solved:,} solved, {count - solved:,} not"
+    title = f"{dataset.attrs['model']}: {count:,} point{'s' * (count != 1)} in {seconds:.1f} s, {outcome}"
+    fixed = [[name, _text(plain(value))] for name, value in vars(base).items() if value is not None]
+    swept = [[str(name), _values(coordinate.to_numpy())] for name, coordinate in dataset.coords.items()]
+    results = [[str(name), *_extremes(dataset[name])] for name in dataset.data_vars if name != STATUS]
+    ranges = aligned([["", "least", "greatest"], *results], numbers=True)
+    return "\n\n".join([title, aligned([*swept, *fixed]), ranges])
+
+
+def count_solved(dataset: "xarray.Dataset") -> int:
+    return sum(int((codes == 0).sum()) for _, codes in pieces(dataset[STATUS]))
+
+
+def aligned(rows: Sequence[Sequence[str]], *, numbers: bool = False) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    justify = str.rjust if numbers else str.ljust
+    lines = ("  ".join(["", name.ljust(widths[0]), *map(justify, cells, widths[1:])]) for name, *cells in rows)
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _extremes(variable: "xarray.DataArray") -> list[str]:
+    least = greatest = np.nan
+    for _, values in pieces(variable):
+        least = np.fmin.reduce(values, axis=None, initial=least)
+        greatest = np.fmax.reduce(values, axis=None, initial=greatest)
+    return [f"{least:.6g}", f"{greatest:.6g}"]
+
+
+def _values(values: np.ndarray) -> str:
+    if len(values) <= _VALUES_LISTED:
+        return ", ".join(map(_text, values))
+    if values.dtype.kind in "iuf":
+        return f"{len(values):,} values from {_text(np.fmin.reduce(values))} to {_text(np.fmax.reduce(values))}"
+    return f"{len(values):,} values: {_text(values[0])}, ..., {_text(values[-1])}"
+
+
+def _text(value: Any) -> str:
+    text = f"{value:.6g}" if isinstance(value, float) else " ".join(str(value).replace("'", "").split())
+    return text if len(text) <= 60 else f"{text[:57]}..."

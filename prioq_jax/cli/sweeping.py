@@ -1,0 +1,97 @@
+"""`prioq sweep`."""
+
+import contextlib
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from prioq_jax import _float64
+from prioq_jax._names import unknown
+from prioq_jax.cli.session import fail
+from prioq_jax.cli.summary import count_solved, summary
+from prioq_jax.models.core.status import StatusWarning
+from prioq_jax.sweeping import export
+from prioq_jax.sweeping.grid import make_grid
+from prioq_jax.sweeping.plan import Plan
+from prioq_jax.sweeping.point_table import read_points
+from prioq_jax.sweeping.question import make_question
+from prioq_jax.sweeping.run import carry_out
+from prioq_jax.sweeping.study import blaming, read_study
+
+_FORMATS = (".csv", ".nc", ".zarr")
+_SECONDS_TO_CONNECT = 10
+
+
+def sweep(file: Path, out: Path | None, points: Path | None, scheduler: str | None) -> None:
+    started = time.monotonic()
+    store = out if out and out.suffix.lower() == ".zarr" else None
+    if out:
+        _check_destination(out, [file, points])
+    plan = _plan(file, points)
+    if out and not store:
+        export.require_room(plan, out)
+    with _connection(scheduler) as client, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", StatusWarning)
+        try:
+            dataset = carry_out(plan, store=store, client=client, progress=None)
+        except KeyboardInterrupt:
+            fail(f"interrupted; run the same command again to resume {store}" if store else "interrupted", 130)
+    if out and not store:
+        try:
+            export.write_file(dataset, out)
+        except OSError as error:
+            fail(f"cannot write {out}: {error.strerror or error}")
+    print(summary(dataset, plan.grid.base, time.monotonic() - started))
+    print(f"\nWrote {out}" if out else "\nNothing was saved: add --out with a .csv, .nc or .zarr name.", flush=True)
+    for warning in caught:
+        warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
+    if not count_solved(dataset):
+        fail(f"{file}: no point was solved")
+
+
+def _plan(file: Path, points: Path | None) -> Plan:
+    _float64.require()
+    study = read_study(file)
+    table = None if points is None else read_points(points, study.model_class)
+    with blaming(file if points is None else f"{file} with {points}"):
+        model = study.base(() if table is None else table.columns)
+        return Plan(make_grid(model, study.axes, table), make_question(model, **study.asked))
+
+
+def _check_destination(out: Path, inputs: list[Path | None]) -> None:
+    """Before any work is done, and so lost."""
+    if out.suffix.lower() not in _FORMATS:
+        fail(f"--out {out}: {unknown('format', out.suffix, _FORMATS)}")
+    if out.exists() and any(source and source.exists() and out.samefile(source) for source in inputs):
+        fail(f"--out {out} would overwrite the sweep's own input; choose another name")
+    if out.is_dir() and out.suffix.lower() != ".zarr":
+        fail(f"--out {out} is a folder; choose another name")
+    if not out.parent.is_dir():
+        fail(f"--out {out}: there is no folder {out.parent}; create it first")
+    if not out.is_dir() and not os.access(out.parent, os.W_OK):
+        fail(f"--out {out}: the folder {out.parent} cannot be written to; choose another")
+
+
+@contextlib.contextmanager
+def _connection(scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        fail("--scheduler needs Dask: pip install 'prioq_jax[cluster]'")
+    try:
+        client = Client(scheduler, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        fail(f"--scheduler {scheduler}: no Dask scheduler answers ({error}); start one with `dask scheduler`")
+    with client:
+        if not client.nthreads():
+            warnings.warn(f"{scheduler} has no workers yet; waiting for one", stacklevel=1)
+        try:
+            yield client
+        except KilledWorker:
+            fail("several workers died on the same chunk; see their logs, and give them more memory if they ran out")

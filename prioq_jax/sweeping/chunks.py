@@ -1,0 +1,77 @@
+"""A chunk: a box of the grid that carries all it needs, so that any thread or machine can solve it."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Mapping
+from concurrent.futures import CancelledError
+
+import jax
+import numpy as np
+
+from prioq_jax.models.core.model import Model
+from prioq_jax.models.core.status import Status
+from prioq_jax.sweeping.columns import Batched, stacked
+from prioq_jax.sweeping.grid import Shape
+from prioq_jax.sweeping.question import Question, kernel
+
+STATUS = "status"
+
+Region = tuple[slice, ...]
+Results = dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """The points of a chunk that share a kernel."""
+
+    shape: Shape
+    width: int  # points in each call; 0 if the model refuses the shape
+    rows: np.ndarray | None  # along the first dimension; None for all
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunk:
+    question: Question
+    base: Model
+    extents: tuple[int, ...]
+    columns: Mapping[str, tuple[int, np.ndarray]]  # each swept parameter's dimension, and its values there
+    groups: tuple[Group, ...]
+    variables: Mapping[str, tuple[int, ...]]  # the axes that each adds to a point: none, or time
+
+    def solve(self, stop: threading.Event | None = None) -> Results:
+        count = math.prod(self.extents)
+        results = {name: np.full((count, *axes), np.nan) for name, axes in self.variables.items()}
+        results[STATUS] = np.full(count, Status.INVALID, np.int8)
+        for group in self.groups:
+            if group.width:
+                self._solve_group(group, results, stop or threading.Event())
+        return {name: values.reshape(self.extents + values.shape[1:]) for name, values in results.items()}
+
+    def _solve_group(self, group: Group, results: Results, stop: threading.Event) -> None:
+        points = np.arange(len(results[STATUS]))
+        if group.rows is not None:
+            points = points.reshape(self.extents[0], -1)[group.rows].ravel()
+        # Repeating the last point fills the last call, and adds no iterations to it.
+        padded = np.pad(points, (0, -len(points) % group.width), mode="edge")
+        inputs = {name: self._values(name)[padded] for name, form in group.shape if isinstance(form, Batched)}
+        answer = kernel(self.question, group.shape)
+        for first in range(0, len(points), group.width):
+            if stop.is_set():
+                raise CancelledError
+            call, used = slice(first, first + group.width), min(group.width, len(points) - first)
+            try:
+                values, status = answer(self.base, {name: stacked(column[call]) for name, column in inputs.items()})
+            except jax.errors.JaxRuntimeError:
+                raise
+            except ValueError:
+                return  # The measures do not exist for this shape. Its points stay INVALID, and the warning says why.
+            places = slice(first, first + used) if group.rows is None else points[call]
+            for name, value in {**values, STATUS: status}.items():
+                if name in results:
+                    results[name][places] = np.asarray(value)[:used] if inputs else value
+
+    def _values(self, name: str) -> np.ndarray:
+        """A parameter's value at every point of the chunk."""
+        axis, values = self.columns[name]
+        return np.broadcast_to(np.expand_dims(values, tuple(range(1, len(self.extents) - axis))), self.extents).ravel()

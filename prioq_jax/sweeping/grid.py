@@ -1,0 +1,169 @@
+"""The points of a sweep: the rows of a table, crossed with every combination of the axes' values."""
+
+import dataclasses
+import difflib
+import math
+import re
+import reprlib
+import warnings
+from collections.abc import Iterable, Mapping, Set, Sized
+from typing import Any
+
+import numpy as np
+
+from prioq_jax.models.core.addressing import address
+from prioq_jax.models.core.model import Model
+from prioq_jax.sweeping.columns import Column, Form, column
+from prioq_jax.sweeping.room import require_axis
+
+POINT = "point"
+
+# The form of each swept parameter. Points that agree in it share a compiled kernel.
+Shape = tuple[tuple[str, Form], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dimension:
+    """An axis, with its one column, or the table, with several."""
+
+    name: str
+    columns: tuple[Column, ...]
+    shapes: tuple[Shape, ...]
+    shape_of: np.ndarray  # [n], indices into shapes
+
+    def __len__(self) -> int:
+        return len(self.shape_of)
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    base: Model  # unchecked, with None for each parameter that is swept as a whole
+    dimensions: tuple[Dimension, ...]
+    labels: Mapping[str, np.ndarray]  # the table's other columns
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dimension.name: len(dimension) for dimension in self.dimensions}
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.sizes.values())
+
+    @property
+    def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
+        swept = {c.name: (dimension.name, c.coordinate) for dimension in self.dimensions for c in dimension.columns}
+        return {**{name: (POINT, values) for name, values in self.labels.items()}, **swept}
+
+
+def make_grid(model: Model, axes: Mapping[str, Any] | None, points: Any) -> Grid:
+    if not isinstance(model, Model):
+        raise ValueError(f"sweep needs a model, such as PushOut(rate_high=0.2, ...); got {reprlib.repr(model)}")
+    if not isinstance(axes, Mapping | None):
+        raise ValueError('axes must be a dict such as {"alpha": [0, 0.5, 1]}; pass a table of points as points=')
+    columns, labels = ([], {}) if points is None else _read_table(model, points)
+    dimensions = [_dimension(POINT, columns)] if columns else []
+    for name, values in (axes or {}).items():
+        dimensions.append(_dimension(name, [column(model, str(name), _axis_values(name, values))]))
+    names = [c.name for dimension in dimensions for c in dimension.columns]
+    return Grid(_base(model, names), tuple(dimensions), labels)
+
+
+def spelling(name: object) -> str:
+    """A heading or key without the capitals, spaces and hyphens that people put in it.
+
+    >>> spelling(" Rate High "), spelling("Admit-Below [ -1 ]")
+    ('rate_high', 'admit_below[-1]')
+    """
+    field, bracket, entry = str(name).strip().lower().partition("[")
+    return re.sub(r"[\s-]+", "_", field.strip()) + bracket + "".join(entry.split())
+
+
+def parameter_named(model: Model | type[Model], heading: object) -> str | None:
+    """The parameter, or entry of one, that a table's heading stands for."""
+    if heading in model._parameters:
+        return str(heading)
+    field, bracket, entry = spelling(heading).partition("[")
+    known = {name.lower().replace("_", ""): name for name in model._parameters}
+    name = known.get(field.replace("_", ""))
+    return name and name + bracket + entry
+
+
+def _axis_values(name: str, values: Any) -> Any:
+    is_scalar = getattr(values, "ndim", None) == 0
+    if is_scalar or isinstance(values, str | Mapping | Set) or not isinstance(values, Iterable):
+        raise ValueError(f"the axis {name} needs a list of values; got {reprlib.repr(values)}")
+    if isinstance(values, Sized):
+        require_axis(name, len(values))
+    values = np.asarray(values) if hasattr(values, "__array__") else list(values)
+    if not len(values):
+        raise ValueError(f"the axis {name} is empty; give it at least one value")
+    return values
+
+
+def _dimension(name: str, columns: list[Column]) -> Dimension:
+    shape_of, firsts = columns[0].form_of, np.zeros(1, int)
+    for varied in (c for c in columns if len(c.forms) > 1):
+        combined = shape_of * len(varied.forms) + varied.form_of
+        _, firsts, shape_of = np.unique(combined, return_index=True, return_inverse=True)
+    shapes = tuple(tuple((c.name, c.forms[c.form_of[row]]) for c in columns) for row in firsts)
+    return Dimension(name, tuple(columns), shapes, shape_of)
+
+
+def _read_table(model: Model, points: Any) -> tuple[list[Column], dict[str, np.ndarray]]:
+    import pandas as pd
+
+    try:
+        table = pd.DataFrame(points)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"points must be a DataFrame, or a dict of columns of equal length: {error}") from None
+    if not len(table):
+        raise ValueError("points has no rows; give it at least one")
+    if any(table.index.names):
+        table = table.reset_index(drop=set(table.index.names) <= set(table.columns))
+    columns, labels = [], {} if POINT in table else {POINT: _label(table.index.to_flat_index())}
+    for heading, series in table.items():
+        if name := parameter_named(model, heading):
+            is_numeric = pd.api.types.is_numeric_dtype(series) and not pd.api.types.is_bool_dtype(series)
+            values = series.to_numpy(float, na_value=np.nan) if is_numeric else series.to_numpy(object)
+            columns.append(column(model, name, values))
+        elif str(heading) in labels:
+            raise ValueError(f"points has two columns called {heading!r}; rename one")
+        else:
+            labels[str(heading)] = _label(series)
+    unused = [name for name in model._parameters if name not in {c.name for c in columns}]
+    for heading, values in labels.items():
+        _check_not_mistyped(heading, values, unused)
+    if not columns:
+        raise ValueError(f"no column of points names a parameter. Choose from: {', '.join(model._parameters)}")
+    return columns, labels
+
+
+def _label(series: Any) -> np.ndarray:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufM":
+        return series.to_numpy()
+    return np.array(["" if gap else str(item) for item, gap in zip(series, series.isna(), strict=True)], object)
+
+
+def _check_not_mistyped(heading: str, values: np.ndarray, parameters: list[str]) -> None:
+    """Taken for a label, a mistyped parameter would silently keep its fixed value."""
+    field = spelling(heading).partition("[")[0]
+    without_unit = re.sub(r"_*\(.*", "", field)
+    if near := difflib.get_close_matches(without_unit, parameters, n=1, cutoff=0.8):
+        raise ValueError(
+            f"the column {heading!r} is no parameter; did you mean {near[0]!r}? If it is a label, give it another name"
+        )
+    if (near := difflib.get_close_matches(field, parameters, n=1)) and re.fullmatch(r"[\d.,eE+-]+", str(values[0])):
+        warnings.warn(f"the column {heading!r} is taken for a label; did you mean {near[0]!r}?", stacklevel=5)
+
+
+def _base(model: Model, names: list[str]) -> Model:
+    places = [address(model, name)[:2] for name in names]
+    for name, place in zip(names, places, strict=True):
+        if places.count(place) > 1:
+            raise ValueError(f"{name} is swept twice; keep one axis or column for it")
+    base = model._unchecked(**{field: None for field, entry in places if entry is None})
+    for name, leaf in base._named_leaves():
+        if np.ndim(leaf) > base._parameters[name].core_ndim:
+            shown = reprlib.repr(np.asarray(leaf).tolist())
+            raise ValueError(f"{name} holds a batch, {shown}; give it one value, and put the others in an axis")
+    return base

@@ -1,0 +1,49 @@
+"""A parameter's value from what was typed in a study file, a cell or a command line. Nothing is evaluated."""
+
+import re
+import tomllib
+from typing import Any
+
+from prioq_jax.models.core.addressing import Address
+from prioq_jax.models.core.parameters import Option
+
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
+
+
+def number(text: str) -> float | None:
+    """The number that the text spells, or None.
+
+    >>> number(" −1e3 "), number("∞"), number("12.5%"), number("1+1")
+    (-1000.0, inf, 0.125, None)
+    """
+    text = text.strip().replace("−", "-").replace("∞", "inf")
+    if percent := re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+))\s*%", text):
+        return float(f"{percent[1]}e-2")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def literal(place: Address, value: Any) -> Any:
+    """Text as the option, number, list or pmf that it spells. Other values pass, but for a switch given as a number."""
+    if isinstance(place.parameter, Option):
+        choices = {str(choice).lower(): choice for choice in place.parameter.choices}
+        if isinstance(value, str):
+            return choices.get(value.strip().lower(), value if number(value) is None else number(value))
+        return value
+    if isinstance(value, str) and value.lstrip().startswith(("[", "{")):
+        try:
+            value = tomllib.loads(f"value = {value.replace(':', '=')}")["value"]
+        except tomllib.TOMLDecodeError:
+            raise ValueError(f"cannot read {value!r}; write a list as [1, 2], and a pmf as {{1=0.5, 2=0.5}}") from None
+    return _numbers(value)
+
+
+def _numbers(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_numbers(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _numbers(item) for key, item in value.items()}
+    found = number(value) if isinstance(value, str) else value
+    if isinstance(found, bool) or not isinstance(found, int | float):
+        hint = "; write it with a decimal point" if re.fullmatch(r"\s*-?\d+,\d+\s*", str(value)) else ""
+        raise ValueError(f"{value!r} is not a number{hint}")
+    return found

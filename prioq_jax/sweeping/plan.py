@@ -1,0 +1,211 @@
+"""Cut a grid into chunks, and choose for each shape the one batch width for which it is compiled."""
+
+import itertools
+import json
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from prioq_jax.models.core.model import Model
+from prioq_jax.sweeping.chunks import STATUS, Chunk, Group, Region
+from prioq_jax.sweeping.columns import Batched, plain, stacked
+from prioq_jax.sweeping.grid import POINT, Dimension, Grid, Shape
+from prioq_jax.sweeping.question import KERNELS_KEPT, Question, fingerprint, kernel, model_at
+
+T = TypeVar("T")
+# A shape by its index in each dimension.
+Key = tuple[int, ...]
+
+TIME = "time"
+
+_MOST_SHAPES = 20_000
+# In float64 values. A kernel's footprint stands for its cost, so that a call takes a fraction of a second.
+_FOOTPRINT_OF_A_CALL = 2**22
+_VALUES_IN_A_CHUNK = 2**21
+_WIDEST_CALL = 4096
+_NARROWEST_CALL = 8
+# How much more than solve() a transient or a delay is taken to cost, and how much wider an accelerator's calls are.
+_COST_OF_TIME = 16
+_ACCELERATOR_FACTOR = 64
+_CALLS_IN_A_CHUNK = (4, 32)
+_CHUNKS_WANTED = 16
+
+
+class Plan:
+    """The chunks do not depend on the number of cores or workers, so any machine can resume a store."""
+
+    def __init__(self, grid: Grid, question: Question) -> None:
+        self.grid, self.question = grid, question
+        self._widest, by_class_count = self._survey()
+        self.extents = self._extents(self._points_in_a_chunk(values_per_point=1))
+        time = () if question.times is None else question.times.shape
+        timed = question.variables(self._members(by_class_count))
+        self.variables = {name: time if over_time else () for name, over_time in timed.items()}
+        self.values_per_point = sum(map(math.prod, self.variables.values()))
+        self.extents = self._extents(self._points_in_a_chunk(self.values_per_point))
+        self._check_names()
+
+    @property
+    def bytes_per_point(self) -> int:
+        return 8 * self.values_per_point + 1
+
+    @property
+    def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
+        return self.grid.coordinates | ({} if self.question.times is None else {TIME: (TIME, self.question.times)})
+
+    def sizes_of(self, variable: str) -> dict[str, int]:
+        return self.grid.sizes | dict(zip([TIME], self.variables.get(variable, ()), strict=False))
+
+    def record(self) -> dict[str, Any]:
+        """The study, in enough detail to tell it from any other. Defaults are left out: a release may add some."""
+        base, fields = self.grid.base, self.grid.base.__dataclass_fields__
+        given = {name: plain(value) for name, value in vars(base).items() if value is not None}
+        swept = {name: fingerprint(values) for name, (_, values) in self.grid.coordinates.items()}
+        return {
+            "model": type(base).__name__,
+            "parameters": {name: value for name, value in given.items() if value != plain(fields[name].default)},
+            "dimensions": list(self.grid.sizes),
+            "sweep": swept,
+            **json.loads(self.question.record),
+        }
+
+    def regions(self) -> Iterator[Region]:
+        """Every chunk's box, with those of one shape together, so that its kernel is needed only for a while."""
+        dimensions = self.grid.dimensions
+        order = sorted(range(len(dimensions)), key=lambda axis: len(dimensions[axis].shapes) == 1)
+        for firsts in itertools.product(*(range(0, len(dimensions[axis]), self.extents[axis]) for axis in order)):
+            corner = sorted(zip(order, firsts, strict=True))
+            yield tuple(slice(first, min(first + self.extents[axis], len(dimensions[axis]))) for axis, first in corner)
+
+    def chunk(self, region: Region) -> Chunk:
+        spans = list(zip(self.grid.dimensions, region, strict=True))
+        columns = {c.name: (axis, c.values[span]) for axis, (d, span) in enumerate(spans) for c in d.columns}
+        # Only the first dimension, a table, can have several shapes within one chunk.
+        present = [dimension.shape_of[span] for dimension, span in spans]
+        keys = list(itertools.product(*(np.unique(shapes).tolist() for shapes in present)))
+        groups = tuple(
+            Group(self._shape(key), self._width(key), np.flatnonzero(present[0] == key[0]) if keys[1:] else None)
+            for key in keys
+        )
+        return Chunk(self.question, self.grid.base, tuple(map(len, present)), columns, groups, self.variables)
+
+    def why_invalid(self, index: tuple[int, ...]) -> str | None:
+        """What the model says to the values at one point."""
+        spans = list(zip(self.grid.dimensions, index, strict=True))
+        shape = self._shape(tuple(dimension.shape_of[row] for dimension, row in spans))
+        leaves = {c.name: c.values[row] for dimension, row in spans for c in dimension.columns}
+        try:
+            model_at(self.grid.base, shape, leaves)
+            jax.eval_shape(kernel(self.question, shape), self.grid.base, self._leaves(index, 1))
+        except ValueError as error:
+            return str(error)
+        return None
+
+    # The shapes.
+
+    def _shape(self, key: Key) -> Shape:
+        return tuple(pair for d, k in zip(self.grid.dimensions, key, strict=True) for pair in d.shapes[k])
+
+    def _leaves(self, index: tuple[int, ...], width: int) -> dict[str, Any]:
+        columns = [(c, row) for d, row in zip(self.grid.dimensions, index, strict=True) for c in d.columns]
+        batched = [(c, row) for c, row in columns if isinstance(c.forms[c.form_of[row]], Batched)]
+        return {c.name: stacked(c.values[[row] * width]) for c, row in batched}
+
+    def _inspect(self, key: Key, width: int, look: Callable[[Model], T]) -> T:
+        """Look at a shape's model while its leaves are abstract, so that no single value can raise."""
+        index = tuple(int(np.argmax(d.shape_of == k)) for d, k in zip(self.grid.dimensions, key, strict=True))
+        seen: list[T] = []
+        jax.eval_shape(
+            lambda base, leaves: seen.append(look(model_at(base, self._shape(key), leaves))),
+            self.grid.base,
+            self._leaves(index, width),
+        )
+        return seen[0]
+
+    def _survey(self) -> tuple[dict[Key, int], dict[int, list[Key]]]:
+        """The widest call for each shape that the model accepts, and those shapes by their number of classes."""
+        counts = [len(dimension.shapes) for dimension in self.grid.dimensions]
+        if math.prod(counts) > _MOST_SHAPES:
+            raise ValueError(
+                f"the sweep has {math.prod(counts):,} combinations of sizes and options, each compiled on its own; "
+                f"use at most {_MOST_SHAPES:,}"
+            )
+        widest: dict[Key, int] = {}
+        by_class_count: dict[int, list[Key]] = {}
+        errors = []
+        for key in itertools.product(*map(range, counts)):
+            try:
+                work, classes = self._inspect(key, 1, lambda model: (model._work(), model._class_count))
+            except ValueError as error:
+                errors.append(error)
+                continue
+            widest[key] = self._widest_call(work.footprint)
+            by_class_count.setdefault(classes, []).append(key)
+        if not widest:
+            raise errors[0]
+        return widest, by_class_count
+
+    def _members(self, by_class_count: dict[int, list[Key]]) -> list[str]:
+        """The measures' names, which depend on the number of classes. Raises if no shape has the measures."""
+        members: list[str] = []
+        errors = []
+        for _, keys in sorted(by_class_count.items(), reverse=True):
+            for key in keys:
+                try:
+                    members += self._inspect(key, self._width(key), self.question.members)
+                    break
+                except ValueError as error:
+                    errors.append(error)
+                    if str(error).startswith("unknown measure"):
+                        break
+        if not members:
+            raise errors[0]
+        return list(dict.fromkeys(members))
+
+    def _check_names(self) -> None:
+        taken = {STATUS, *self.variables, *([] if self.question.times is None else [TIME])}
+        for name in sorted(taken & self.grid.coordinates.keys()):
+            raise ValueError(f"{name!r} is the name of a result, so an axis or a column cannot have it; rename that")
+
+    # The sizes of calls and chunks.
+
+    def _widest_call(self, footprint: int) -> int:
+        over_time = self.question.times is not None or any("_time_" in name for name in self.question.measures)
+        width = min(_FOOTPRINT_OF_A_CALL // max(footprint, 1), _WIDEST_CALL) // (_COST_OF_TIME if over_time else 1)
+        factor = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
+        return max(_power_of_two_below(width * factor), _NARROWEST_CALL)
+
+    def _points_in_a_chunk(self, values_per_point: int) -> int:
+        call, (fewest, most) = min(self._widest.values()), _CALLS_IN_A_CHUNK
+        # Each chunk of a table goes through all its shapes, and would compile them anew if they are too many to keep.
+        wanted = _CHUNKS_WANTED if len(self._widest) <= KERNELS_KEPT else 1
+        calls = min(max(self.grid.count // (wanted * call) + 1, fewest), most)
+        return min(calls * call, _power_of_two_below(_VALUES_IN_A_CHUNK // values_per_point))
+
+    def _extents(self, points: int) -> tuple[int, ...]:
+        extents = []
+        for dimension in reversed(self.grid.dimensions):
+            one_shape_each = len(dimension.shapes) > 1 and dimension.name != POINT
+            pieces = len(dimension) if one_shape_each else -(-len(dimension) // points)
+            extents.append(-(-len(dimension) // pieces))
+            points //= extents[-1]
+        return tuple(reversed(extents))
+
+    def _width(self, key: Key) -> int:
+        if key not in self._widest:
+            return 0
+        most = math.prod(map(_most_in_a_chunk, self.grid.dimensions, self.extents, key))
+        return min(self._widest[key], 1 if most == 1 else max(2 * _power_of_two_below(most - 1), _NARROWEST_CALL))
+
+
+def _most_in_a_chunk(dimension: Dimension, extent: int, shape: int) -> int:
+    if len(dimension.shapes) == 1:
+        return extent
+    return int(np.bincount(np.flatnonzero(dimension.shape_of == shape) // extent).max())
+
+
+def _power_of_two_below(number: int) -> int:
+    return 1 << max(number.bit_length() - 1, 0)

@@ -1,0 +1,233 @@
+"""Read a study file into plain arguments for `sweep`, `tune` and `dimension`. See docs/file-formats.md."""
+
+import contextlib
+import dataclasses
+import re
+import tomllib
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from prioq_jax._names import unknown
+from prioq_jax.models import MODELS, model_class
+from prioq_jax.models.core.addressing import address
+from prioq_jax.models.core.model import Model
+from prioq_jax.models.core.pmf import Law
+from prioq_jax.sweeping import ranges
+from prioq_jax.sweeping.files import read_text
+from prioq_jax.sweeping.grid import parameter_named, spelling
+from prioq_jax.sweeping.literals import literal, number
+
+FORMAT_VERSION = 1
+
+_KEYS = ("format", "model", "measures", "gradients", "times", "start", "parameters", "sweep", "tune", "dimension")
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    model_class: type[Model]
+    parameters: dict[str, Any]
+    axes: dict[str, Any]
+    asked: dict[str, Any]  # measures, gradients, times and start, as `sweep` takes them
+    tune: dict[str, Any] | None  # vary, minimize and at_most
+    dimension: dict[str, Any] | None  # name and at_most
+
+    def base(self, swept: Iterable[str] = ()) -> Model:
+        """The model for `sweep`. It is checked there, point by point, once it has the swept parameters too."""
+        fields = self.model_class.__dataclass_fields__
+        values = {name: fields[name].default for name in self.model_class._parameters} | self.parameters
+        values |= dict.fromkeys(values.keys() & {*self.axes, *swept})
+        model = object.__new__(self.model_class)
+        for name, value in values.items():
+            parameter = model._parameters[name]
+            if value is dataclasses.MISSING:
+                raise ValueError(f"[parameters] needs {name}: {parameter.doc}")
+            vars(model)[name] = None if value is None else parameter.coerce(name, value)
+        return model
+
+    def model(self) -> Model:
+        """The model for `tune` or `dimension`. What they choose need not be given, and then starts mid-range."""
+        guesses = {name: _middle(span) for name, span in (self.tune or {}).get("vary", {}).items()}
+        if self.dimension:
+            name = self.dimension["name"]
+            guesses[name] = max(getattr(address(self.model_class, name).parameter, "low", 0), 1)
+        fields = self.model_class.__dataclass_fields__
+        needed = {n: v for n, v in guesses.items() if n in fields and fields[n].default is dataclasses.MISSING}
+        return self.model_class(**needed | self.parameters)
+
+
+def read_study(path: str | Path) -> Study:
+    """Raises ValueError with the file, the key and the remedy."""
+    with blaming(path):
+        # Only comments hold anything but ASCII, so the code page does not matter.
+        document = _table(_parse(read_text(Path(path), otherwise="latin-1")), _KEYS, needs=["model"])
+        if document.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+            raise ValueError(f"format is {document['format']!r}, and this release reads {FORMAT_VERSION}; upgrade")
+        cls = model_named(document["model"])
+        parameters = read_parameters(cls, document.get("parameters", {}))
+        axes = {}
+        for name, values in _by_parameter(cls, document.get("sweep", {}), "[sweep]").items():
+            with blaming(f"[sweep] {name}"):
+                axes[name] = _axis(cls, name, values)
+        tune = _tune(cls, document["tune"]) if "tune" in document else None
+        dimension = _dimension(cls, document["dimension"]) if "dimension" in document else None
+        return Study(cls, parameters, axes, _asked(cls, document), tune, dimension)
+
+
+def model_named(name: object) -> type[Model]:
+    known = {model.lower(): model for model in MODELS}
+    return model_class(known.get(spelling(name).replace("_", ""), str(name)))
+
+
+def read_parameters(cls: type[Model], given: Any, where: str = "[parameters]") -> dict[str, Any]:
+    """One point's values, each checked on its own."""
+    parameters = {}
+    for name, typed in _by_parameter(cls, given, where).items():
+        with blaming(f"{where} {name}".strip()):
+            place = address(cls, name)
+            if place.entry is not None:
+                raise ValueError(f"give the whole list here, as {place.field} = [...]")
+            parameters[name] = literal(place, typed)
+            if place.is_number and isinstance(parameters[name], list | dict):
+                raise ValueError("it takes one number here; several values go under [sweep] in a study file")
+            for requirement in place.parameter.requirements(name, place.parameter.coerce(name, parameters[name])):
+                requirement.enforce()
+    return parameters
+
+
+@contextlib.contextmanager
+def blaming(place: object) -> Iterator[None]:
+    """Put a file, a table or a key in front of the message of any mistake."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}" if place else str(error)) from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    # What word processors and web pages put in place of quotes, spaces and minus signs.
+    text = text.translate(str.maketrans("“”„‘’\u00a0\u202f−", '"""\'\'  -', "\u200b"))
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        at = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
+        hints = {
+            r"=\s*-?\d+,\d": "write numbers with a decimal point",
+            r"^\w+\[": 'put a key with brackets in quotes, as in "rates[0]"',
+            r"[=,\[]\s*-?\.\d": "write 0.5, not .5",
+            r"=\s*(?!true|false|inf)[A-Za-z]": "put words in quotes, and write true, false and inf in lower case",
+        }
+        hint = next((f"; {hint}" for pattern, hint in hints.items() if re.search(pattern, line)), "")
+        raise ValueError(f"not valid TOML: {error}{f' in {line!r}' if line else ''}{hint}") from None
+
+
+def _table(given: Any, keys: Collection[str], needs: Iterable[str] = ()) -> dict[str, Any]:
+    if not isinstance(given, dict):
+        raise ValueError(f"expected a table with the keys {', '.join(keys)}; got {given!r}")
+    table = {spelling(key): value for key, value in given.items()}
+    if len(table) < len(given):
+        raise ValueError(f"a key is given twice, in different spellings, among {', '.join(given)}")
+    for key in table:
+        if key not in keys:
+            raise ValueError(unknown("key", key, keys))
+    for key in needs:
+        if key not in table:
+            raise ValueError(f"the key {key!r} is missing")
+    return table
+
+
+def _by_parameter(cls: type[Model], given: Any, where: str) -> dict[str, Any]:
+    with blaming(where):
+        if not isinstance(given, dict):
+            raise ValueError(f"expected a table of parameters; got {given!r}")
+        table = {}
+        for key, value in given.items():
+            if where and spelling(key) in _KEYS:
+                raise ValueError(f"{key} belongs at the top of the file, above the first [table]")
+            if (name := _parameter(cls, key)) in table:
+                raise ValueError(f"{name} is given twice")
+            table[name] = value
+        return table
+
+
+def _parameter(cls: type[Model], key: object) -> str:
+    name = parameter_named(cls, str(key)) or str(key)
+    address(cls, name)
+    return name
+
+
+def _axis(cls: type[Model], name: str, values: Any) -> Any:
+    place = address(cls, name)
+    if isinstance(values, dict) and (place.is_number or place.is_size or isinstance(place.parameter, Law)):
+        return ranges.spaced(_table(values, ranges.KEYS), whole=not place.is_number)
+    if not isinstance(values, list) or not values:
+        raise ValueError(f"an axis needs a list of values, or a range {{ from, to, count }}; got {values!r}")
+    return [literal(place, value) for value in values]
+
+
+def _asked(cls: type[Model], document: Mapping[str, Any]) -> dict[str, Any]:
+    asked = {key: document[key] for key in ("measures", "gradients", "times", "start") if key in document}
+    for key in asked.keys() & {"measures", "gradients"}:
+        with blaming(key):
+            names = asked[key] if isinstance(asked[key], list) else [asked[key]]
+            asked[key] = [_parameter(cls, name) if key == "gradients" else _measure(name) for name in names]
+    if isinstance(asked.get("times"), dict):
+        with blaming("times"):
+            asked["times"] = ranges.spaced(_table(asked["times"], ranges.KEYS), whole=cls._discrete)
+    return asked
+
+
+def _measure(name: Any) -> str:
+    if not isinstance(name, str):
+        raise ValueError(f'expected the name of a measure, such as "high_loss"; got {name!r}')
+    return name.strip().lower()
+
+
+def _tune(cls: type[Model], given: Any) -> dict[str, Any]:
+    with blaming("[tune]"):
+        table, vary = _table(given, ("minimize", "vary", "at_most"), needs=["minimize", "vary"]), {}
+        for name, span in _by_parameter(cls, table["vary"], "vary").items():
+            with blaming(f"vary.{name}"):
+                vary[name] = _span(_table(span, ("from", "to", "whole")), address(cls, name).is_size)
+        with blaming("minimize"):
+            minimize = _measure(table["minimize"])
+        return {
+            "vary": vary,
+            "minimize": minimize,
+            "at_most": _limits(table["at_most"]) if "at_most" in table else None,
+        }
+
+
+def _span(given: Mapping[str, Any], is_size: bool) -> tuple[float, float] | range:
+    first, last, whole = ranges.finite(given, "from"), ranges.finite(given, "to"), given.get("whole", is_size)
+    if last < first:
+        raise ValueError(f"to must be at least from; got {first:g} and {last:g}")
+    if not isinstance(whole, bool):
+        raise ValueError(f"whole must be true or false; got {whole!r}")
+    if whole and not (first.is_integer() and last.is_integer()):
+        raise ValueError(f"from and to must be whole numbers; got {first:g} and {last:g}")
+    return range(int(first), int(last) + 1) if whole else (first, last)
+
+
+def _middle(span: tuple[float, float] | range) -> float:
+    return span[len(span) // 2] if isinstance(span, range) else sum(span) / 2
+
+
+def _dimension(cls: type[Model], given: Any) -> dict[str, Any]:
+    with blaming("[dimension]"):
+        table = _table(given, ("size", "at_most"), needs=["size", "at_most"])
+        with blaming("size"):
+            name = _parameter(cls, table["size"])
+        return {"name": name, "at_most": _limits(table["at_most"])}
+
+
+def _limits(given: Any) -> dict[str, float]:
+    if not isinstance(given, dict) or not given:
+        raise ValueError(f"at_most needs a table such as {{ high_loss = 1e-6 }}; got {given!r}")
+    limits = {}
+    for name, typed in given.items():
+        if (limit := number(str(typed))) is None:
+            raise ValueError(f"at_most.{name} must be a number; got {typed!r}")
+        limits[_measure(name)] = limit
+    return limits

@@ -1,0 +1,79 @@
+"""Solve chunks on this machine's cores or accelerators, or on a Dask cluster. Only a few chunks exist at a time."""
+
+import concurrent.futures
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable, Generator, Iterable
+from typing import Any
+
+import jax
+
+import prioq_jax
+from prioq_jax.sweeping.chunks import Chunk, Region, Results
+from prioq_jax.sweeping.plan import Plan
+
+Write = Callable[[Region, Results], None]
+
+_CHUNKS_AHEAD_PER_WORKER = 2
+
+
+def solve_here(plan: Plan, regions: Iterable[Region], write: Write) -> Generator[Region, None, None]:
+    """Yield each region once it is written. A kernel runs on one core, so each core or device gets a thread."""
+    devices = jax.local_devices()
+    threads = max(len(devices), _cores()) if jax.default_backend() == "cpu" else len(devices)
+    turns, own, stop = itertools.cycle(devices), threading.local(), threading.Event()
+
+    def solve(region: Region) -> Region:
+        with jax.default_device(own.device):
+            write(region, plan.chunk(region).solve(stop))
+        return region
+
+    pool = concurrent.futures.ThreadPoolExecutor(threads, "sweep", lambda: setattr(own, "device", next(turns)))
+    submitted = (pool.submit(solve, region) for region in regions)
+    try:
+        running = set(itertools.islice(submitted, _CHUNKS_AHEAD_PER_WORKER * threads))
+        while running:
+            done, running = concurrent.futures.wait(running, return_when="FIRST_COMPLETED")
+            yield from (future.result() for future in done)
+            running.update(itertools.islice(submitted, len(done)))
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def solve_on_cluster(client: Any, plan: Plan, regions: Iterable[Region], write: Write) -> Generator[Region, None, None]:
+    """The results come back to be written here, so workers need no shared disk. Dask redoes a lost worker's chunks."""
+    from distributed import as_completed
+
+    waiting, running, finished = iter(regions), {}, as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        wanted = _CHUNKS_AHEAD_PER_WORKER * max(sum(client.nthreads().values()), 1)
+        for region in itertools.islice(waiting, max(wanted - len(running), 0)):
+            task = functools.partial(_solve_on_worker, plan.chunk(region), prioq_jax.__version__)
+            future = client.submit(task, pure=False)
+            running[future] = region
+            finished.add(future)
+
+    try:
+        top_up()
+        for future in finished:
+            write(running[future], future.result())
+            yield running.pop(future)
+            future.release()
+            top_up()
+    finally:
+        for future in running:
+            future.release()
+
+
+def _solve_on_worker(chunk: Chunk, version: str) -> Results:
+    if version != prioq_jax.__version__:
+        raise ValueError(f"a worker has prioq_jax {prioq_jax.__version__}; install {version} there, as on the client")
+    return chunk.solve()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
