@@ -1,4 +1,4 @@
-"""What holds for every command: the compilation cache, and how mistakes and warnings are shown."""
+"""What holds for every command: the compilation cache, arguments, and how mistakes and warnings are shown."""
 
 import contextlib
 import os
@@ -40,6 +40,19 @@ def reporting_mistakes() -> Iterator[None]:
             fail(str(error))
         except MemoryError:
             fail("out of memory; use smaller sizes or fewer points, or write to a .zarr store")
+
+
+def assignments(words: list[str]) -> dict[str, str]:
+    """The words `name=value` as a dict."""
+    found: dict[str, str] = {}
+    for word in words:
+        name, equals, value = (part.strip() for part in word.partition("="))
+        if not (name and equals and value):
+            fail(f"expected NAME=VALUE, with no spaces around the =; got {word!r}")
+        if name in found:
+            fail(f"{name} is given twice")
+        found[name] = value
+    return found
 
 
 def fail(message: str, status: int = 1) -> NoReturn:

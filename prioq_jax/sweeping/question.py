@@ -60,7 +60,7 @@ def make_question(
         if np.ndim(start.pmf) > len(start.axes):
             raise ValueError("start holds a batch of distributions, and a sweep starts every point from the same one")
         start = jax.tree.map(np.asarray, start)
-        shown: Any = {"axes": start.axes, "origin": start.origin, "pmf": fingerprint(np.asarray(start.pmf))}  # type: ignore[union-attr]
+        shown: Any = {"axes": start.axes, "origin": start.origin, "pmf": fingerprint(np.asarray(start.pmf))}
     else:
         shown = start = start if isinstance(start, str) else start_counts(start)
     if times is not None:

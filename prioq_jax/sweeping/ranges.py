@@ -70,6 +70,6 @@ def _decimal(number: float) -> Fraction:
 def _evenly(first: Fraction, step: Fraction, count: int) -> np.ndarray:
     """Whole numerators over one denominator, so that each value is the float that one would type: 0.3, not 3 × 0.1."""
     scale = math.lcm(first.denominator, step.denominator)
-    if max(scale, abs(first * scale) + abs(step * scale) * count) < 2**53:
+    if scale * (1 + abs(first) + abs(step) * count) < 2**53:
         return (int(first * scale) + int(step * scale) * np.arange(count)) / scale
     return np.linspace(float(first), float(first + step * (count - 1)), count)

@@ -47,7 +47,8 @@ def solve_on_cluster(client: Any, plan: Plan, regions: Iterable[Region], write: 
     """The results come back to be written here, so workers need no shared disk. Dask redoes a lost worker's chunks."""
     from distributed import as_completed
 
-    waiting, running, finished = iter(regions), {}, as_completed(loop=client.loop)
+    waiting, finished = iter(regions), as_completed(loop=client.loop)
+    running: dict[Any, Region] = {}
 
     def top_up() -> None:
         wanted = _CHUNKS_AHEAD_PER_WORKER * max(sum(client.nthreads().values()), 1)

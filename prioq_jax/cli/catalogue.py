@@ -1,0 +1,84 @@
+"""`prioq models`: each model's parameters and measures, read from the model itself."""
+
+import contextlib
+import dataclasses
+import inspect
+import itertools
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from prioq_jax.cli.summary import aligned
+from prioq_jax.models import MODELS, model_class
+from prioq_jax.models.core import measures
+from prioq_jax.models.core.model import Model
+from prioq_jax.models.core.parameters import Option, Parameter, Real, Size
+from prioq_jax.models.core.pmf import Law
+from prioq_jax.sweeping.study import model_named
+
+_WIDTH = 110
+
+
+def show(name: str | None) -> None:
+    for cls in map(model_class, MODELS) if name is None else [model_named(name)]:
+        print(f"{cls.__name__}\n{_wrapped(inspect.cleandoc(cls.__doc__ or '').split(chr(10) * 2)[0])}\n")
+        print(aligned([["parameter", "kind", "default", ""], *(_row(cls, field) for field in cls._parameters)]))
+        print(f"\n{_measures(cls, in_full=name is not None)}\n", flush=True)
+    if name is None:
+        print("`prioq models MODEL` spells out every group of measures.")
+
+
+def _row(cls: type[Model], name: str) -> list[str]:
+    parameter, default = cls._parameters[name], cls.__dataclass_fields__[name].default
+    shown = "required" if default is dataclasses.MISSING else "-" if default is None else str(default).lower()
+    return [name, _kind(parameter), shown, parameter.doc]
+
+
+def _kind(parameter: Parameter) -> str:
+    if isinstance(parameter, Option):
+        return "|".join(map(str, parameter.choices)).lower()
+    if isinstance(parameter, Law):
+        return "pmf"
+    return (
+        ("size", "sizes")[parameter.core_ndim] if parameter.static else ("number", "list", "table")[parameter.core_ndim]
+    )
+
+
+def _measures(cls: type[Model], *, in_full: bool) -> str:
+    further = [*cls._reports, "transient"]
+    lines = [f"{group}: {_members(cls, group)}" for group in ["solve", *(further if in_full else [])]]
+    if not in_full:
+        lines.append(f"further groups: {', '.join(further)}")
+    if delays := measures.delay_examples(next(_examples(cls))):
+        lines.append(f"delays: {', '.join(delays)}; for quantile(p), also sf(t), cdf(t), mean or variance")
+    return "\n".join(_wrapped(line, hanging="    ") for line in lines)
+
+
+def _members(cls: type[Model], group: str) -> str:
+    for model in _examples(cls):
+        with contextlib.suppress(ValueError):
+            return ", ".join(measures.expand(model, [group], times=[1]))
+    return "see the model's documentation"
+
+
+def _examples(cls: type[Model]) -> Iterator[Model]:
+    """Small models, with sizes finite or not, since only a model can name its measures and not each has them all."""
+    defaults = {name: field.default for name, field in cls.__dataclass_fields__.items() if name in cls._parameters}
+    needed = [name for name, default in defaults.items() if default is dataclasses.MISSING]
+    unset = [name for name, default in defaults.items() if default is None and not cls._parameters[name].core_ndim]
+    infinite = [name for name, default in defaults.items() if default == math.inf and cls._parameters[name].static]
+    for optional, finite in itertools.product([[], unset], [infinite, []]):
+        with contextlib.suppress(ValueError):
+            yield cls(**{name: _small(cls._parameters[name]) for name in [*needed, *optional, *finite]})
+
+
+def _small(parameter: Parameter) -> Any:
+    if isinstance(parameter, Size | Law):
+        return max(parameter.low, 2)
+    assert isinstance(parameter, Real)
+    return [parameter.harmless] * 2 if parameter.core_ndim else parameter.harmless
+
+
+def _wrapped(text: str, hanging: str = "  ") -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent="  ", subsequent_indent=hanging)

@@ -1,0 +1,50 @@
+"""`prioq plot`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import prioq_jax
+from prioq_jax._names import unknown
+from prioq_jax.cli.session import assignments, fail
+from prioq_jax.sweeping.literals import number
+from prioq_jax.sweeping.results import read_result
+from prioq_jax.sweeping.study import blaming
+
+if TYPE_CHECKING:
+    import xarray
+
+_FORMATS = (".png", ".svg", ".pdf")
+
+
+def plot(result: Path, out: Path | None, measures: list[str] | None, at: list[str], **axes: str | None) -> None:
+    # A bare figure needs no window system.
+    from matplotlib.figure import Figure
+
+    out = out or result.with_suffix(".png")
+    if out.suffix.lower() not in _FORMATS:
+        fail(f"--out {out}: {unknown('format', out.suffix, _FORMATS)}")
+    dataset, figure = read_result(result), Figure(layout="constrained")
+    with blaming(result):
+        for name, value in assignments(at).items():
+            dataset = _held_at(dataset, name, value)
+        prioq_jax.plot.sweep(dataset, measures or None, ax=figure.subplots(), **axes)
+    figure.savefig(out, dpi=150)
+    print(f"Wrote {out}")
+
+
+def _held_at(dataset: "xarray.Dataset", name: str, typed: str) -> "xarray.Dataset":
+    if name not in dataset.dims:
+        raise ValueError(f"--at: {unknown('axis', name, map(str, dataset.dims))}")
+    values, wanted = dataset[name].to_numpy(), number(typed)
+    if values.dtype.kind in "iuf" and wanted is not None:
+        # Wide enough for a value copied from the summary, which has six digits.
+        matches = np.isclose(values, wanted, rtol=1e-5, atol=0)
+        matches = values == wanted if wanted in values else matches
+    else:
+        matches = np.array([str(value).lower() == typed.lower() for value in values])
+    if not matches.any():
+        shown = np.array2string(values, threshold=12, separator=", ", max_line_width=1000)
+        raise ValueError(f"--at: the axis {name} has no value {typed}; it has {shown}")
+    return dataset.isel({name: int(matches.argmax())})

@@ -1,0 +1,62 @@
+"""The commands that answer for one queue: `prioq solve`, `prioq tune` and `prioq dimension`."""
+
+import json
+import math
+import warnings
+from pathlib import Path
+
+import prioq_jax
+from prioq_jax.cli.session import assignments, fail
+from prioq_jax.models.core.addressing import with_values
+from prioq_jax.models.core.status import Status, StatusWarning
+from prioq_jax.sweeping.columns import plain
+from prioq_jax.sweeping.study import Study, blaming, model_named, read_parameters, read_study
+
+
+def solve(name: str, values: list[str], as_json: bool) -> None:
+    cls = model_named(name)
+    model = cls(**read_parameters(cls, assignments(values), where=""))
+    if model._batch_shape():
+        fail("solve takes one point, and these values make a batch; for several, use `prioq sweep`")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StatusWarning)
+        solution = model.solve()
+    status = Status(int(solution.status))
+    if as_json:
+        # JSON has no NaN or infinity.
+        found = {key: float(value) if math.isfinite(value) else None for key, value in solution.to_dict().items()}
+        parameters = {key: plain(value) for key, value in vars(model).items() if value is not None}
+        print(json.dumps({"model": cls.__name__, "parameters": parameters, "status": status.name, **found}, indent=2))
+    elif status == Status.OK:
+        print(f"{model}\n\n{solution}")
+    if status != Status.OK:
+        fail(f"{status.name}: {status.reason}")
+
+
+def tune(file: Path) -> None:
+    study = read_study(file)
+    if study.tune is None:
+        fail(f"{file} has no [tune] table; add one with minimize and vary")
+    _note_unused_axes(file, study)
+    with blaming(file):
+        result = prioq_jax.tune(study.model(), **study.tune)
+    print(result, flush=True)
+    if not result.feasible:
+        fail(f"{file}: no values in the ranges of vary meet at_most; widen the ranges or relax the targets")
+
+
+def dimension(file: Path) -> None:
+    study = read_study(file)
+    if study.dimension is None:
+        fail(f"{file} has no [dimension] table; add one with size and at_most")
+    _note_unused_axes(file, study)
+    name, at_most = study.dimension["name"], study.dimension["at_most"]
+    with blaming(file):
+        size = prioq_jax.dimension(study.model(), name, at_most=at_most)
+    targets = ", ".join(f"{measure} <= {limit:g}" for measure, limit in at_most.items())
+    print(f"{name} = {size} is the smallest with {targets}\n\n{with_values(study.model(), {name: size}).solve()}")
+
+
+def _note_unused_axes(file: Path, study: Study) -> None:
+    if unset := [name for name in study.axes if name not in study.parameters]:
+        warnings.warn(f"{file}: [sweep] has no effect here, so it does not set {', '.join(unset)}", stacklevel=1)
