@@ -1,0 +1,232 @@
+"""`dimension`: the smallest size that meets the targets, in few solves, since each size is a compilation.
+
+Each limit is followed on its own, so measures may rise as well as fall. The sizes between two that were solved are
+passed over only if one limit is missed at both, and the sizes around show no dip in that measure.
+"""
+
+import bisect
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from prioq_jax import _float64
+from prioq_jax.models.core.addressing import address, value_of, with_values
+from prioq_jax.models.core.arrays import Values
+from prioq_jax.models.core.model import Model
+from prioq_jax.models.core.parameters import Size, Threshold
+from prioq_jax.tuning import goals as aims
+from prioq_jax.tuning.goals import TINY
+
+_GROWTH = 4
+# Changes in a measure's logarithm below this are noise.
+_LEVEL = 1e-9
+# A size whose solver needs more float64 values than this is too slow to try merely for a second opinion.
+_COSTLY = 2**20
+
+
+class Unreachable(ValueError):
+    """No size meets the targets."""
+
+
+def dimension(model: Model, name: str, *, at_most: Mapping[Any, Values]) -> Any:
+    """The smallest whole value of the size `name` at which every measure is within its limit.
+
+    Args:
+        model: gives every other parameter.
+        name: a size, such as "buffer", "servers" or "class_buffers[1]".
+        at_most: a limit for each measure, which is a name such as "high_loss" or a function of the `Solution`.
+
+    Returns:
+        An int; or an array of them, if the model or the limits are batched.
+
+    Raises:
+        ValueError: if no size meets the targets, as in overload. The message says which measure stands in the way.
+
+    >>> import prioq_jax as pq
+    >>> pq.dimension(pq.PushOut(rate_high=0.2, rate_low=0.9, buffer=30), "buffer", at_most={"high_loss": 1e-12})
+    18
+    """
+    _float64.require()
+    aims.require_model(model)
+    if not address(model, name).is_size:
+        known = ", ".join(field for field, parameter in model._parameters.items() if isinstance(parameter, Size))
+        raise ValueError(f"{name} is not one size. {type(model).__name__} has {known or 'none'}; use tune for the rest")
+    if isinstance(at_most, Mapping) and not at_most:
+        raise ValueError("at_most needs a limit to size for, as in {'high_loss': 1e-9}")
+    sizes = _Sizes(model, name, at_most)
+    found = np.array([_smallest(sizes, problem) for problem in range(len(sizes.limits))], int)
+    return found.reshape(sizes.batch) if sizes.batch else found.item()
+
+
+class _Sizes:
+    """The model at each size that has been solved. All problems of a batch share these solves."""
+
+    def __init__(self, model: Model, name: str, at_most: Mapping[Any, Values]) -> None:
+        self.model, self.name, self.at_most = model, name, at_most
+        self.solved: dict[int, np.ndarray] = {}  # each [P, limits]
+        parameter: Any = address(model, name).parameter
+        self.largest, self.obstacle = parameter.high, f"{name} is limited to {parameter.high}"
+        smallest, (self.goals, limits) = self._smallest_allowed(parameter.low)
+        self.batch = aims.batch_shape(model, self.goals, limits)
+        self.limits = aims.columns(limits, self.batch)
+        self.solve(smallest)
+
+    def _at(self, size: int) -> Model:
+        return with_values(self.model, {self.name: size})
+
+    def _smallest_allowed(self, low: int) -> tuple[int, Any]:
+        """Another size may set a floor under this one, and a measure may not exist at the very smallest."""
+        present = value_of(self.model, self.name)
+        if present is not None and present < math.inf:
+            low += bisect.bisect_left(range(low, present), True, key=lambda size: not self._refusal(size))
+        errors = []
+        for size in range(low, low + 3):
+            try:
+                return size, aims.limit_goals(self._at(size), self.at_most)
+            except ValueError as error:
+                errors.append(error)
+        raise errors[0]
+
+    def _refusal(self, size: int, *, traced: bool = False) -> str:
+        """Why the model, or if `traced` one of the measures, refuses this size. Nothing is compiled to find out."""
+        try:
+            model = self._at(size)
+            if traced:
+                picks = aims.picks_of(self.goals, self.batch)
+                jax.eval_shape(lambda model: aims.evaluate(self.goals, model, self.batch, picks), model)
+        except ValueError as error:
+            return str(error)
+        return ""
+
+    def solve(self, size: int) -> None:
+        """Solve this size, or find out that the largest one allowed is below it."""
+        try:
+            self.solved[size] = aims.evaluate_quietly(self.goals, self._at(size), self.batch)
+        except ValueError as error:
+            if not self.solved:
+                raise
+            if size < max(self.solved):
+                self.solved[size] = np.full(self.limits.shape, np.nan)
+                return
+            unknown, traced = range(max(self.solved) + 1, size), not self._refusal(size)
+            allowed = bisect.bisect_left(unknown, True, key=lambda size: bool(self._refusal(size, traced=traced)))
+            self.largest, self.obstacle = unknown.start + allowed - 1, f"larger ones are refused ({error})"
+
+    def is_costly(self, size: int) -> bool:
+        return bool(self._refusal(size)) or self._at(size)._work().footprint > _COSTLY
+
+    def landmark(self) -> float:
+        """The largest threshold or other size. A measure that is level below it may well fall beyond it."""
+        own = address(self.model, self.name).field
+        marks = [
+            np.ravel(value)
+            for field, parameter in self.model._parameters.items()
+            if isinstance(parameter, Size | Threshold) and field != own
+            if (value := getattr(self.model, field)) is not None
+        ]
+        values = np.concatenate([[0], *marks])
+        return values[values < self.largest].max(initial=0)
+
+
+class _Trend:
+    """One problem's measures at the sizes solved so far."""
+
+    def __init__(self, sizes: _Sizes, problem: int) -> None:
+        self.sizes = np.array(sorted(sizes.solved))
+        self.measures, self.limits = (
+            np.array([sizes.solved[size][problem] for size in self.sizes]),
+            sizes.limits[problem],
+        )
+        self.missed = ~(self.measures <= self.limits)  # [size, limit]
+        # How far above its limit each measure is: in logarithms, along which a loss falls in a straight line.
+        positive = (self.limits > 0) & ~(self.measures < 0).any(axis=0)
+        logs = np.log(self.measures.clip(TINY)) - np.log(self.limits.clip(TINY, 1 / TINY))
+        heights = np.where(positive, logs, aims.excess(self.measures, self.limits))
+        self.heights = np.nan_to_num(heights, nan=1e6)
+
+    def first_open_gap(self, before: int) -> int | None:
+        """The first k < `before` such that the answer might lie strictly between sizes k and k + 1."""
+        rises = np.diff(self.heights, axis=0)
+        noise = _LEVEL * np.minimum(abs(self.heights[1:]), 1) + 1e-13
+        # A measure that rises from the smallest size may have dipped first.
+        fell = np.vstack([np.ones_like(self.missed[:1]), rises < -noise])
+        dips = fell & np.vstack([rises > noise, np.zeros_like(self.missed[:1])])
+        closed = (self.missed & ~dips)[:-1] & (self.missed & ~dips)[1:]
+        gaps = np.flatnonzero(~closed.any(axis=1)[:before] & (np.diff(self.sizes)[:before] > 1))
+        return int(gaps[0]) if len(gaps) else None
+
+    def crossing(self, k: int) -> float:
+        """Where the line through sizes k and k + 1 meets the last of the limits that are missed at k; else NaN."""
+        fall = self.heights[k] - self.heights[k + 1]
+        usable = self.missed[k] & (fall > 0) & (self.heights[k] < 1e6)
+        if not usable.any():
+            return math.nan
+        return self.sizes[k] + (self.sizes[k + 1] - self.sizes[k]) * (self.heights[k, usable] / fall[usable]).max()
+
+    def hopeless(self, largest: int) -> np.ndarray:
+        """For each limit, at how many of the last sizes in a row its measure showed no sign of ever reaching it.
+
+        A measure shows none if it rises, or if it falls ever more slowly and would stay above the limit up to the
+        `largest` size even if it kept to its present power law.
+        """
+        spaced = [len(self.sizes) - 1]
+        for k in reversed(range(spaced[0])):
+            if 2 * (self.sizes[k] + 1) <= self.sizes[spaced[0]] + 1:
+                spaced.insert(0, k)
+        logs, heights = np.log(self.sizes[spaced, None] + 1.0), self.heights[spaced]
+        powers = -np.diff(heights, axis=0) / np.diff(logs, axis=0)
+        short = powers[1:] * (math.log(largest + 1) - logs[2:]) < heights[2:]
+        lost = self.missed[spaced][2:] & short & (powers[1:] <= np.maximum(powers[:-1], 0) + _LEVEL)
+        return np.cumprod(lost[::-1], axis=0).sum(axis=0)
+
+
+def _smallest(sizes: _Sizes, problem: int) -> int:
+    for attempt in itertools.count(1):
+        trend = _Trend(sizes, problem)
+        meets = ~trend.missed.any(axis=1)
+        first = int(meets.argmax()) if meets.any() else len(meets)
+        if (gap := trend.first_open_gap(first)) is not None:
+            low, high = trend.sizes[gap : gap + 2]
+            guess = trend.crossing(gap)
+            # Interpolation can creep along a curved measure, so every fourth try halves the gap.
+            guess = guess if guess <= high and attempt % 4 else (low + high) // 2
+            sizes.solve(int(min(max(math.ceil(guess), low + 1), high - 1)))
+        elif meets.any():
+            return int(trend.sizes[first])
+        else:
+            sizes.solve(_next_larger(sizes, trend, problem))
+    raise AssertionError
+
+
+def _next_larger(sizes: _Sizes, trend: _Trend, problem: int) -> int:
+    last = int(trend.sizes[-1])
+    furthest = min(max(_GROWTH * last, last + _GROWTH), sizes.largest)
+    if last >= sizes.largest:
+        raise _unreachable(sizes, trend, problem, int(trend.heights[-1].argmax()), sizes.obstacle)
+    verdicts = trend.hopeless(sizes.largest)
+    sure = verdicts.max() >= 2 and last >= max(64, 2 * sizes.landmark())
+    if sure or (verdicts.any() and sizes.is_costly(furthest)):
+        reason = "it has levelled off or is rising, so a larger size will not help. Lower the load or relax the limit"
+        raise _unreachable(sizes, trend, problem, int(verdicts.argmax()), reason)
+    guess = trend.crossing(len(trend.sizes) - 2) if len(trend.sizes) > 1 else math.nan
+    # The steps grow with the number of tries, so that a measure that flattens out is not followed one size at a time.
+    least = last + 2 ** max(len(trend.sizes) - 4, 0)
+    return min(max(math.ceil(guess), least), furthest) if last < guess < furthest and not verdicts.any() else furthest
+
+
+def _unreachable(sizes: _Sizes, trend: _Trend, problem: int, limit: int, reason: str) -> Unreachable:
+    index = ", ".join(map(str, np.unravel_index(problem, sizes.batch)))
+    label, value = sizes.goals[limit].label, trend.measures[-1, limit]
+    state = f"{label} is {value:.6g}, above its limit of {trend.limits[limit]:.6g}"
+    if math.isnan(value):
+        state, reason = f"{label} is NaN", "solve the model at that size to see why; it may be unstable"
+    elif (met := trend.sizes[~trend.missed[:, limit]]).size:
+        reason = f"it is within the limit at {met[-1]}, but there another limit is missed. Relax one of them"
+    return Unreachable(
+        f"no {sizes.name} meets the targets{f' at index {index}' if index else ''}: "
+        f"at {sizes.name} = {trend.sizes[-1]}, {state}; {reason}"
+    )

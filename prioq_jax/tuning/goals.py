@@ -1,0 +1,180 @@
+"""The measures that are minimised or limited, and how far a point is from its limits."""
+
+import dataclasses
+import math
+import reprlib
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prioq_jax.models.core.arrays import Values, as_float64, is_traced, namespace
+from prioq_jax.models.core.measures import expand, measure
+from prioq_jax.models.core.model import Model
+from prioq_jax.models.core.parameters import Requirement
+from prioq_jax.models.core.solution import Solution
+from prioq_jax.models.core.status import StatusWarning
+
+Measure = str | Callable[[Solution], Values]
+
+TINY = 1e-300
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """A measure. Two functions count as the same, and share compiled code, if they lower to the same program."""
+
+    identity: str
+    label: str = dataclasses.field(compare=False)
+    function: Callable[[Solution], Values] | None = dataclasses.field(default=None, compare=False)
+    # A function that closes over an array, of weights say, stands for a batch of measures.
+    shape: tuple[int, ...] = ()
+
+
+def objective_goal(model: Model, minimize: Measure) -> Goal:
+    return _goal(model, minimize, "objective")
+
+
+def limit_goals(model: Model, at_most: Mapping[Measure, Values]) -> tuple[tuple[Goal, ...], list[np.ndarray]]:
+    """The limited measures, and their limits."""
+    if not isinstance(at_most, Mapping):
+        raise ValueError(f"at_most must map measures to limits, as in {{'high_loss': 1e-6}}; got {at_most!r}")
+    goals = tuple(_goal(model, key, f"limit_{number}") for number, key in enumerate(at_most, 1))
+    limits = [as_float64(f"the limit on {g.label}", limit) for g, limit in zip(goals, at_most.values(), strict=True)]
+    require_concrete(limits)
+    for goal, limit in zip(goals, limits, strict=True):
+        Requirement(limit > -math.inf, limit, f"the limit on {goal.label} must be a number; got {{}}").enforce()
+    return goals, limits
+
+
+def distinctly_labelled(goals: Sequence[Goal]) -> tuple[Goal, ...]:
+    """Number the functions whose names clash, since results are looked up by label."""
+    labels = [goal.label for goal in goals]
+    return tuple(
+        dataclasses.replace(goal, label=f"{goal.label}_{k}") if goal.function and labels.count(goal.label) > 1 else goal
+        for k, goal in enumerate(goals)
+    )
+
+
+def require_concrete(*trees: Any) -> None:
+    if is_traced(trees):
+        raise ValueError(
+            "tune and dimension cannot run under jit, grad or vmap; for many problems, pass a batched model or limits"
+        )
+
+
+def require_model(model: Model) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a model, such as PushOut(...); got {reprlib.repr(model)}")
+    require_concrete(model)
+
+
+def _goal(model: Model, key: Measure, unnamed: str) -> Goal:
+    if isinstance(key, str):
+        if (members := expand(model, [key])) != [key]:
+            raise ValueError(f"{key!r} is a group of measures; name one of them: {', '.join(members)}")
+        return Goal(key, key)
+    if not callable(key):
+        raise ValueError(f"a measure is a name such as 'low_loss', or a function of the Solution; got {key!r}")
+    name = getattr(key, "__name__", "")
+    label = name if name.isidentifier() and name not in model._parameters else unnamed
+    batch = jax.eval_shape(lambda model: model.solve(), model)
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((), leaf.dtype), batch)
+    try:
+        lowered = jax.jit(lambda solution: jnp.asarray(key(solution), float)).lower(one)
+    except TypeError as error:
+        raise ValueError(
+            f"the function given as {label} must compute a number from the Solution with jax.numpy, "
+            f"without `if`, `max` or `float`: {str(error).splitlines()[0]}"
+        ) from error
+    return Goal(lowered.as_text(), label, key, lowered.out_info.shape)
+
+
+class Problems(NamedTuple):
+    """A flat batch of problems: every leaf has the problems on its first axis."""
+
+    model: Any
+    limits: Values  # [P, limits]
+    picks: Values  # [P, goals]: which entry of each goal's result belongs to the problem
+
+    @classmethod
+    def of(cls, model: Model, goals: Sequence[Goal], limits: Sequence[Values], batch: tuple[int, ...]) -> "Problems":
+        leaves = [
+            np.broadcast_to(leaf, batch + core).reshape(math.prod(batch), *core)
+            for leaf, ndim in zip(jax.tree.leaves(model), model._core_ndims(), strict=True)
+            for core in [np.shape(leaf)[np.ndim(leaf) - ndim :]]
+        ]
+        flat = jax.tree.unflatten(jax.tree.structure(model), leaves)
+        return cls(flat, columns(limits, batch), picks_of(goals, batch))
+
+    def take(self, index: Any) -> "Problems":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+
+def batch_shape(model: Model, goals: Iterable[Goal], arrays: Iterable[Values]) -> tuple[int, ...]:
+    shapes = [model._batch_shape(), *(goal.shape for goal in goals), *map(np.shape, arrays)]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = ", ".join(str(shape) for shape in shapes if shape)
+        raise ValueError(
+            f"the shapes of the model and the targets do not broadcast: {listed}. "
+            "For every combination, add an axis with [:, None]"
+        ) from None
+
+
+def columns(arrays: Sequence[Values], batch: tuple[int, ...]) -> np.ndarray:
+    """Arrays that broadcast to the batch, as the columns of a table [P, arrays]."""
+    return np.array([np.broadcast_to(array, batch) for array in arrays]).reshape(len(arrays), math.prod(batch)).T
+
+
+def picks_of(goals: Sequence[Goal], batch: tuple[int, ...]) -> np.ndarray:
+    return columns([np.arange(math.prod(goal.shape)).reshape(goal.shape) for goal in goals], batch)
+
+
+def evaluate(goals: Sequence[Goal], model: Model, batch: tuple[int, ...], picks: Values) -> Values:
+    """The goals [P, goals] on a model that broadcasts to `batch`. A function sees one point at a time."""
+    solution: Any = model.solve() if any(goal.function for goal in goals) else None
+    known = {} if solution is None else solution.to_dict()
+    known |= measure(model, [goal.label for goal in goals if not goal.function and goal.label not in known])[0]
+    xp = namespace(known, picks)
+
+    def flat(values: Values) -> Values:
+        return xp.broadcast_to(xp.asarray(values), batch).ravel()
+
+    def column(goal: Goal, pick: Values) -> Values:
+        if (function := goal.function) is None:
+            return flat(known[goal.label])
+        values = jax.vmap(lambda one, k: jnp.ravel(function(one))[k])(jax.tree.map(flat, solution), pick)
+        return xp.where(flat(solution.ok), values, np.nan)
+
+    return xp.stack([column(goal, picks[:, k]) for k, goal in enumerate(goals)], axis=-1).astype(float)
+
+
+def evaluate_quietly(goals: Sequence[Goal], model: Model, batch: tuple[int, ...]) -> np.ndarray:
+    """For settings that are only tried: their NaN is an answer, and no news to the user."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StatusWarning)
+        return evaluate(goals, model, batch, picks_of(goals, batch))
+
+
+def excess(measures: Values, limits: Values) -> Values:
+    """How far each measure is past its limit: linear below the limit, and logarithmic far above it.
+
+    Both ends are then bold. A linear forecast leaps from a loss of 1e-200 to the limit, and a logarithmic one back.
+    """
+    xp = namespace(measures, limits)
+    unit = xp.where(limits == 0, 1, abs(xp.clip(limits, -1 / TINY, 1 / TINY)))
+    with np.errstate(over="ignore"):
+        scaled, limit = (xp.arcsinh(xp.clip(x / unit, -1e307, 1e307)) for x in (measures, limits))
+    return scaled - limit
+
+
+def violation(measures: Values, limits: Values) -> Values:
+    """The total excess over the last axis: 0 exactly if every limit is met, and infinite at a point that failed."""
+    xp = namespace(measures, limits)
+    total = xp.where(measures > limits, xp.maximum(excess(measures, limits), TINY), 0).sum(axis=-1)
+    return xp.where(xp.isnan(measures).any(axis=-1), np.inf, total)

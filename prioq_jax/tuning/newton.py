@@ -1,0 +1,175 @@
+"""Quasi-Newton steps within a trust region, for one problem. They need no learning rate, and end on the limits.
+
+Each step minimises a quadratic forecast of the objective's logarithm under linear forecasts of the limits. The best
+point only ever improves: first in how far it misses the limits, and once it meets them, in the objective. So no
+penalty weighs one against the other, and an objective that moves in its tenth digit is followed like any other. A
+step that lands past a curved limit is repaired, by Newton steps back to that limit, before it is judged.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from prioq_jax.tuning.goals import TINY, excess, violation
+from prioq_jax.tuning.quadratic import minimise_quadratic
+
+# Relative differences in a measure below this are rounding.
+ROUNDING = 1e-14
+# Steps aim this far inside a limit, so that a fresh solve, which rounds differently, meets it too.
+_MARGIN = 1e-9
+_FIRST_RADIUS = 0.125
+_MOST_REPAIRS = 4
+_HARD = 1e8
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    def in_widths(self, step: Array) -> Array:
+        return step / jnp.where(self.width > 0, self.width, 1)
+
+
+class Point(NamedTuple):
+    """Slopes are per width of the box."""
+
+    x: Array  # [n]
+    measures: Array  # [1 + m]: the objective, then the limited measures
+    slope: Array  # [n]: of the objective's logarithm
+    excess: Array  # [m]
+    rows: Array  # [m, n]: the slopes of the excesses
+    violation: Array
+
+    @classmethod
+    def of(cls, x: Array, measures: Array, jacobian: Array, limits: Array, box: Box) -> "Point":
+        objective, limited = measures[0], measures[1:]
+        past, growth = jax.jvp(lambda y: excess(y, limits), (limited,), (jnp.ones_like(limited),))
+        # The derivative of arcsinh squares its argument, which overflows long before the argument does.
+        growth = jnp.where(past > 100, 1 / limited, growth)
+        scales = jnp.concatenate([1 / jnp.where(objective == 0, 1, abs(objective))[None], growth])
+        slopes = jnp.clip(jnp.nan_to_num(scales[:, None] * jacobian * box.width), -1e100, 1e100)
+        missed = jnp.where(jnp.isnan(objective), jnp.inf, violation(limited, limits))
+        return cls(x, measures, slopes[0], jnp.nan_to_num(past), slopes[1:], missed)
+
+    @property
+    def feasible(self) -> Array:
+        return self.violation == 0
+
+    def beats(self, other: "Point", box: Box) -> Array:
+        return jnp.where(self.feasible & other.feasible, self.undercuts(other, box), self.violation < other.violation)
+
+    def undercuts(self, other: "Point", box: Box) -> Array:
+        """Whether the objective is lower. Where rounding hides the difference, the slopes still show it."""
+        mine, theirs = self.measures[0], other.measures[0]
+        by_slope = ((self.slope + other.slope) * box.in_widths(self.x - other.x)).sum() < 0
+        return jnp.where(abs(mine - theirs) < ROUNDING * abs(theirs), by_slope, mine < theirs)
+
+
+class Newton(NamedTuple):
+    """What the steps remember."""
+
+    best: Point
+    curvature: Array  # [n, n]: of the Lagrangian; 0 until some is seen
+    multipliers: Array  # [m]
+    radius: Array
+    length: Array  # of the step on trial, before its repairs
+    repairs: Array
+    trusted: Array  # whether the last step was taken
+
+    @classmethod
+    def at(cls, point: Point) -> "Newton":
+        zero, flat = jnp.zeros(()), jnp.zeros(2 * point.x.shape)
+        return cls(point, flat, jnp.zeros_like(point.excess), zero + _FIRST_RADIUS, zero, zero, jnp.array(True))
+
+
+def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def judge(state: Newton, trial: Point, box: Box) -> Newton:
+    """Take the trial point, mark it for repair, or drop it and shrink the region."""
+    best, taken = state.best, trial.beats(state.best, box)
+    mendable = jnp.isfinite(trial.violation) & ((trial.excess[:, None] > 0) & (trial.rows != 0)).any()
+    repair = best.feasible & mendable & trial.undercuts(best, box) & (state.repairs < _MOST_REPAIRS) & ~taken
+
+    def lagrangian_slope(point: Point) -> Array:
+        return best.feasible * point.slope + (state.multipliers[:, None] * point.rows).sum(axis=0)
+
+    learned = _bfgs(state.curvature, box.in_widths(trial.x - best.x), lagrangian_slope(trial) - lagrangian_slope(best))
+    comparable = (trial.feasible == best.feasible) & jnp.isfinite(trial.violation)
+    curvature = jnp.where(comparable, learned, jnp.where(taken, 0, state.curvature))
+    grown = jnp.maximum(state.radius, jnp.where(state.trusted, 2, 1) * state.length)
+    return state._replace(
+        best=choose(taken, trial, best),
+        curvature=curvature,
+        radius=jnp.where(taken, grown, jnp.where(repair, state.radius, state.length / 2)),
+        repairs=jnp.where(repair, state.repairs + 1, 0),
+        trusted=jnp.where(repair, state.trusted, taken),
+    )
+
+
+def propose(state: Newton, trial: Point, box: Box) -> tuple[Newton, Array, Array]:
+    """The new state, the next point to try, and whether the step to it is too small to matter."""
+    repairing = state.repairs > 0
+    base: Point = choose(repairing, trial, state.best)
+    x, multipliers = _forecast_minimum(base, state, box)
+    step = box.in_widths(x - base.x)
+    length = abs(step).max()
+    small = (
+        (length < 1e-8)
+        & (base.feasible * abs((base.slope * step).sum()) < 1e-10)
+        & (abs((base.rows * step).sum(axis=1)) < jnp.where(base.feasible, 1e-7, _MARGIN / 10)).all()
+    )
+    unresolved = (abs(x - base.x) <= 2e-16 * abs(x)).all() & ((x == base.x) | (x < box.upper) & (x > box.lower)).all()
+    stepped = state._replace(multipliers=multipliers, length=length)
+    return choose(repairing, state, stepped), x, ~repairing & (small | unresolved | jnp.isinf(base.violation))
+
+
+def _forecast_minimum(base: Point, state: Newton, box: Box) -> tuple[Array, Array]:
+    """Where the forecasts are best, and the multipliers there. The programme is scaled so that its terms are near 1."""
+    reach = jnp.maximum(state.radius * box.width, TINY)
+    lower, upper = (box.lower - base.x) / reach, (box.upper - base.x) / reach
+    slope, rows = base.feasible * base.slope * state.radius, base.rows * state.radius
+    curvature = state.curvature * state.radius**2
+
+    # Near a bound of 1, the next float64 may be further from the limit than the margin.
+    margin = _MARGIN + (abs(base.rows) * box.in_widths(1.2e-16 * abs(base.x))).sum(axis=1)
+    # A repair overshoots a little, or it would creep up on a convex limit from outside.
+    offsets = base.excess + margin + 0.02 * jnp.clip(base.excess, 0, 1)
+    offsets = jnp.where(base.feasible, jnp.minimum(offsets, 0), offsets)
+
+    norms = jnp.maximum(abs(rows).max(axis=1), TINY)
+    pinned = jnp.where(slope > 0, lower == 0, upper == 0)
+    pull = jnp.maximum(jnp.where(pinned, 1e-6, 1) * abs(slope), jnp.diag(curvature)).max()
+    scale = jnp.maximum(pull, jnp.where(base.excess > 0, norms * ~state.best.feasible, 0).max(initial=TINY))
+    step, multipliers = minimise_quadratic(
+        curvature / scale + 1e-12 * jnp.eye(len(slope)),
+        slope / scale,
+        rows / norms[:, None],
+        jnp.clip(offsets / norms, -2 * len(slope), 2 * len(slope)),
+        jnp.where(state.best.feasible, _HARD, jnp.minimum(norms / scale, _HARD)),
+        jnp.maximum(lower, -1),
+        jnp.minimum(upper, 1),
+    )
+    x = jnp.where(step <= lower, box.lower, jnp.where(step >= upper, box.upper, base.x + step * reach))
+    return jnp.clip(x, *box), multipliers * scale / norms
+
+
+def _bfgs(curvature: Array, step: Array, change: Array) -> Array:
+    """The update of Broyden, Fletcher, Goldfarb and Shanno, with Powell's damping to keep it positive definite."""
+    change = jnp.where(step == 0, 0, change)
+    seen = (step * change).sum()
+    first = jnp.maximum(seen, 0) / (step**2).sum() * jnp.eye(len(step))
+    old = jnp.where(curvature.any(), curvature, first)
+    forecast = (old * step).sum(axis=1)
+    expected = (step * forecast).sum()
+    weight = jnp.where(seen < 0.1 * expected, 0.9 * expected / (expected - seen), 1)
+    change = weight * change + (1 - weight) * forecast
+    new = old - jnp.outer(forecast, forecast / expected) + jnp.outer(change, change / (step * change).sum())
+    return jnp.where(jnp.isfinite(new).all(), new, curvature)

@@ -1,0 +1,62 @@
+"""The best sizes for one problem. Each size costs a compilation, so few are tried."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+from prioq_jax.tuning.paths import Score
+
+Sizes = tuple[int, ...]
+
+# A range this short is tried in full.
+_FEW = 8
+
+
+def best_sizes(spans: Sequence[range], score: Callable[[Sizes], Score]) -> Sizes:
+    """Search one size at a time, until no neighbour is better, not even one that differs in two sizes.
+
+    Among equals the smaller sizes win.
+    """
+    here = tuple(span[len(span) // 2] for span in spans)
+    visited = set()
+    while here not in visited:
+        visited.add(here)
+        for axis, span in enumerate(spans):
+            here = _best_on_line([(*here[:axis], size, *here[axis + 1 :]) for size in span], here, score)
+        if here in visited or len(spans) == 1:
+            here = _best(_neighbourhood(spans, here), score)
+    return here
+
+
+def _best_on_line(line: list[Sizes], here: Sizes, score: Callable[[Sizes], Score]) -> Sizes:
+    """Try a few points along the line, then halve the gaps on either side of the best."""
+    last = len(line) - 1
+    tried = set(range(len(line))) if len(line) <= _FEW else {0, len(line) // 2, last, line.index(here)}
+    while True:
+        order = sorted(tried)
+        best = _best([line[k] for k in order], score)
+        place = order.index(line.index(best))
+        low, high = max(itertools.pairwise(order[max(place - 1, 0) : place + 2]), key=_gap, default=(0, 0))
+        if high - low <= 1:
+            return best
+        tried.add((low + high) // 2)
+
+
+def _gap(ends: tuple[int, int]) -> int:
+    return ends[1] - ends[0]
+
+
+def _neighbourhood(spans: Sequence[range], here: Sizes) -> list[Sizes]:
+    near = [[size + k * span.step for k in (-1, 0, 1)] for size, span in zip(here, spans, strict=True)]
+    return [
+        sizes
+        for sizes in itertools.product(*near)
+        if all(map(range.__contains__, spans, sizes)) and sum(map(int.__ne__, sizes, here)) <= 2
+    ]
+
+
+def _best(candidates: Sequence[Sizes], score: Callable[[Sizes], Score]) -> Sizes:
+    best = candidates[0]
+    for sizes in candidates[1:]:
+        if score(sizes).beats(score(best)):
+            best = sizes
+    return best

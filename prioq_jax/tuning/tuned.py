@@ -1,0 +1,93 @@
+"""The result of `tune`."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from prioq_jax.models.core.arrays import Values
+from prioq_jax.models.core.solution import Solution
+from prioq_jax.models.core.status import describe_failures
+from prioq_jax.models.core.tables import Tabular, cell
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Tuned(Tabular):
+    """The best settings found. For a batch of problems, everything has the shape of the batch.
+
+    Attributes:
+        model: the model with those settings. If the problems of a batch chose different sizes, which one model cannot
+            hold, it is an array of models.
+        values: the value of each varied parameter.
+        solution: `model.solve()`.
+        feasible: whether `model`, solved afresh, meets every limit. If not, it is the closest one found.
+        converged: whether the search ended because nothing nearby was better, and not at its limit of steps.
+        history: each varied parameter, the objective and each limited measure on the way to the answer, with the
+            step as the last axis.
+    """
+
+    model: Any
+    values: dict[str, Values]
+    solution: Solution
+    feasible: Values
+    converged: Values
+    history: dict[str, np.ndarray]
+    _objective: str
+    _measures: dict[str, np.ndarray]
+    _limits: dict[str, np.ndarray]
+    _bounds: dict[str, tuple[Values, Values]]
+    _thresholds: tuple[str, ...]
+
+    @property
+    def status(self) -> Values:
+        """The `Status` of `solution`."""
+        return self.solution.status
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["", "value", "asked for"]]
+        for name, value in self.values.items():
+            lower, upper = map(cell, self._bounds[name])
+            rows.append([name, _settings(value), f"{lower} to {upper}"])
+        rows.append([self._objective, cell(self._measures[self._objective]), "least"])
+        for name, limit in self._limits.items():
+            missed = "" if np.all(self._measures[name] <= limit) else "NOT MET: "
+            rows.append([name, cell(self._measures[name]), f"{missed}at most {cell(limit)}"])
+        return rows
+
+    def _caption(self) -> tuple[str, str]:
+        shape, count = np.shape(self.feasible), np.size(self.feasible)
+        missed, unsettled = count - np.count_nonzero(self.feasible), count - np.count_nonzero(self.converged)
+        where = "" if not shape else f" in {missed} of {count} problems"
+        verdict = ": every limit is met" if self._limits else ""
+        if missed:
+            verdict = f": infeasible{where}. No setting found meets every limit; shown is the closest"
+        title = f"Tuned, batch {shape} (least … greatest)" if shape else "Tuned"
+        notes = [] if shape else [_policy(name, self.values[name]) for name in self._thresholds]
+        if unsettled:
+            notes.append(f"The search did not converge{f' in {unsettled} of {count} problems' if shape else ''}.")
+        return title + verdict, "\n".join(filter(None, [*notes, describe_failures(self.status)]))
+
+
+def _policy(name: str, threshold: float) -> str:
+    whole = math.floor(threshold)
+    if threshold == whole:
+        return ""
+    return (
+        f"{name} = {_setting(threshold)} is a policy: at each decision, act as {name} = {whole + 1} "
+        f"with probability {_setting(threshold - whole)}, and as {name} = {whole} otherwise."
+    )
+
+
+def _settings(values: Values) -> str:
+    least, greatest = _setting(np.min(values)), _setting(np.max(values))
+    return least if least == greatest else f"{least} … {greatest}"
+
+
+def _setting(value: float) -> str:
+    """Six digits of the distance to the nearest whole number, which is what matters in an alpha of 0.99999999."""
+    nearest = round(value)
+    if nearest in (0, value):
+        return f"{value:.6g}"
+    decimals = 5 - math.floor(math.log10(abs(value - nearest)))
+    return repr(round(float(value), decimals))

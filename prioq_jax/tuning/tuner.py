@@ -1,0 +1,177 @@
+"""`tune`: read the request, search, and check the answer afresh."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from prioq_jax import _float64
+from prioq_jax.models.core.addressing import with_values
+from prioq_jax.models.core.arrays import Values
+from prioq_jax.models.core.model import Model
+from prioq_jax.tuning import goals as aims
+from prioq_jax.tuning.goals import Measure, Problems
+from prioq_jax.tuning.paths import Paths, Score
+from prioq_jax.tuning.search import best_paths
+from prioq_jax.tuning.sizes import Sizes, best_sizes
+from prioq_jax.tuning.tuned import Tuned
+from prioq_jax.tuning.variables import read_vary
+
+
+def tune(
+    model: Model,
+    *,
+    vary: Mapping[str, tuple[Values, Values] | range],
+    minimize: Measure,
+    at_most: Mapping[Any, Values] | None = None,
+    optimizer: Any = None,
+) -> Tuned:
+    """Find the settings that make one measure least while others stay within limits.
+
+    Args:
+        model: gives every parameter that does not vary. A batch of models is a batch of problems.
+        vary: for each parameter, a tuple (lowest, highest) or a `range` of whole numbers. A name such as
+            "admit_below[1]" picks one entry of a list.
+        minimize: a measure's name, such as "low_loss" or "low_waiting_time_quantile(0.99)", or a function of the
+            `Solution` of one point.
+        at_most: a limit for each measure, named or computed in the same way. Arrays of limits broadcast with the model.
+        optimizer: an optax optimizer to take the first steps from each start. None is needed.
+
+    Returns:
+        `.model`, `.values`, `.solution`, `.feasible`, `.converged` and `.history`. If no setting meets the limits,
+        `.feasible` is false and the rest describes the closest one.
+
+    >>> import prioq_jax as pq
+    >>> queue = pq.PushOut(rate_high=0.2, rate_low=0.9, buffer=30)
+    >>> best = pq.tune(queue, vary={"threshold": (0, 29)}, minimize="low_loss", at_most={"high_loss": 1e-6})
+    >>> best.feasible, f"{best.solution.high.loss:.3e}"
+    (True, '1.000e-06')
+    """
+    _float64.require()
+    aims.require_model(model)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer must be an optax optimizer, such as optax.adam(0.05); got {optimizer!r}")
+    request = _Request(model, vary, minimize, {} if at_most is None else at_most, optimizer)
+    paths = request.search(request.limits)
+    tuned = request.checked(paths)
+    # A whole number or a bound can sit on a limit to the last digit, and a fresh solve may round the other way.
+    disputed = (Score.of(paths.ends, request.table).violation == 0) & ~np.ravel(tuned.feasible)
+    if disputed.any():
+        stricter = request.search([limit * (1 - 1e-10 * np.sign(limit)) for limit in request.limits])
+        tuned = request.checked(paths.continued(disputed, stricter.take(disputed)))
+    return tuned
+
+
+class _Request:
+    """A checked call of `tune`. Its paths list the sizes first, then the real parameters, then the goals."""
+
+    def __init__(
+        self, model: Model, vary: Mapping[str, Any], minimize: Measure, at_most: Mapping[Any, Values], optimizer: Any
+    ) -> None:
+        self.model, self.vary, self.optimizer = model, vary, optimizer
+        self.variables, self.spans = read_vary(model, vary)
+        example = self._example()
+        limited, self.limits = aims.limit_goals(example, at_most)
+        self.goals = aims.distinctly_labelled((aims.objective_goal(example, minimize), *limited))
+        bounds = [bound for variable in self.variables for bound in (variable.lower, variable.upper)]
+        self.batch = aims.batch_shape(model, self.goals, [*self.limits, *bounds])
+        if 0 in self.batch:
+            raise ValueError(f"there is nothing to tune: the batch has the shape {self.batch}")
+        self.table = aims.columns(self.limits, self.batch)
+
+    def _sized(self, sizes: Sizes) -> Model:
+        return with_values(self.model, dict(zip(self.spans, sizes, strict=True)))
+
+    def _example(self) -> Model:
+        """A model with sizes from the ranges, on which to check the measures' names."""
+        errors = []
+        for sizes in itertools.product(*((span[len(span) // 2], span[0], span[-1]) for span in self.spans.values())):
+            try:
+                return self._sized(sizes)
+            except ValueError as error:
+                errors.append(error)
+        raise errors[0]
+
+    def search(self, limits: list[np.ndarray]) -> Paths:
+        if not self.spans:
+            return best_paths(self.model, self.variables, self.goals, limits, self.batch, self.optimizer)
+        count, table = math.prod(self.batch), aims.columns(limits, self.batch)
+
+        @functools.cache
+        def at(sizes: Sizes) -> tuple[Paths, Score]:
+            points, converged = self._search_at(sizes, limits)
+            points = np.concatenate([np.broadcast_to(sizes, (*points.shape[:2], len(sizes))), points], axis=2)
+            return Paths(points, converged), Score.of(points[:, -1], table)
+
+        def best(problem: int) -> Paths:
+            tried: dict[Sizes, Score] = {}
+
+            def score(sizes: Sizes) -> Score:
+                return tried.setdefault(sizes, Score(*(column[problem] for column in at(sizes)[1])))
+
+            winner = best_sizes(list(self.spans.values()), score)
+            solved = [sizes for sizes in tried if sizes != winner and np.isfinite(tried[sizes].violation)]
+            ends = np.array([at(sizes)[0].ends[problem] for sizes in [*solved, winner]])
+            return Paths(ends[None], at(winner)[0].converged[problem, None])
+
+        return Paths.stacked([best(problem) for problem in range(count)])
+
+    def _search_at(self, sizes: Sizes, limits: list[np.ndarray]) -> Paths:
+        count = math.prod(self.batch)
+        try:
+            model = self._sized(sizes)
+        except ValueError:  # Sizes that do not fit together are points that cannot be solved.
+            return Paths(np.full((count, 1, len(self.variables) + len(self.goals)), np.nan), np.zeros(count, bool))
+        if self.variables:
+            return best_paths(model, self.variables, self.goals, limits, self.batch, self.optimizer)
+        return Paths(aims.evaluate_quietly(self.goals, model, self.batch)[:, None], np.ones(count, bool))
+
+    def checked(self, paths: Paths) -> Tuned:
+        names = [*self.spans, *(variable.name for variable in self.variables)]
+        labels = [goal.label for goal in self.goals]
+        found = {name: paths.ends[:, names.index(name)] for name in self.vary}
+        found = {name: x.astype(int) if isinstance(self.vary[name], range) else x for name, x in found.items()}
+        model, solution, measures = self._solved(found)
+        solved = ~np.isnan(measures).any(axis=1)
+        history = np.moveaxis(paths.without_pauses().points, 2, 0).reshape(len(names + labels), *self.batch, -1)
+        bounds = {name: (span[0], span[-1]) for name, span in self.spans.items()}
+        return Tuned(
+            model=model,
+            values={name: self._shaped(x) for name, x in found.items()},
+            solution=solution,
+            feasible=self._shaped(solved & (measures[:, 1:] <= self.table).all(axis=1)),
+            converged=self._shaped(solved & paths.converged),
+            history=dict(zip(names + labels, history, strict=True)),
+            _objective=labels[0],
+            _measures=dict(zip(labels, measures.T.reshape(-1, *self.batch), strict=True)),
+            _limits=dict(zip(labels[1:], self.limits, strict=True)),
+            _bounds=bounds | {variable.name: (variable.lower, variable.upper) for variable in self.variables},
+            _thresholds=tuple(variable.name for variable in self.variables if variable.is_threshold),
+        )
+
+    def _shaped(self, flat: np.ndarray) -> Values:
+        return flat.reshape(self.batch) if self.batch else flat.item()
+
+    def _solved(self, found: dict[str, np.ndarray]) -> tuple[Any, Any, np.ndarray]:
+        """The tuned model, its solution and its goals [P, goals], by the calls that a user would make."""
+        flat = Problems.of(self.model, self.goals, self.limits, self.batch)
+        if all(np.ptp(found[name]) == 0 for name in self.spans):
+            values = {name: x[0] if name in self.spans else self._shaped(x) for name, x in found.items()}
+            model = with_values(self.model, values)
+            solution = jax.tree.map(lambda leaf: _spread(leaf, self.batch), model.solve())
+            return model, solution, aims.evaluate_quietly(self.goals, model, self.batch)
+        models = np.empty(len(flat.picks), object)
+        for k in range(len(models)):
+            models[k] = with_values(flat.take(k).model, {name: x[k] for name, x in found.items()})
+        solutions = [model.solve() for model in models]
+        solution = jax.tree.map(lambda *leaves: jax.device_put(np.reshape(leaves, self.batch)), *solutions)
+        measures = [aims.evaluate(self.goals, model, (), flat.picks[k, None]) for k, model in enumerate(models)]
+        return models.reshape(self.batch), solution, np.concatenate(measures)
+
+
+def _spread(leaf: Values, batch: tuple[int, ...]) -> Values:
+    return leaf if leaf.shape == batch else jax.device_put(np.broadcast_to(leaf, batch))
