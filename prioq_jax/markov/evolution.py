@@ -30,7 +30,7 @@ def observe_at(
     limit: Array,
     witness: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Non-negative linear observations [T, R, B] of the distribution at `times` [T, B], and convergence [B].
+    """Linear observations [T, R, B] of the distribution at `times` [T, B], and convergence [B].
 
     Only one distribution is held at a time. A lane ends when the ticks still to come cannot change the smallest
     observation, or when every probability has settled on `limit` [S, B], which may be NaN where there is none.
@@ -51,7 +51,7 @@ def observe_at(
         pmfs, ticks = tuple(pmf / pmf.sum(axis=0) for pmf in pmfs), before.ticks + STRIDE
         chances = clock.exactly(before.ticks)
         sums = before.sums + sum(chances[k, :, None] * seen[k] for k in range(STRIDE))
-        finished = (clock.bound_from(ticks) <= _TRUNCATION * sums.min(axis=1) + NEGLIGIBLE).all(axis=0)
+        finished = (clock.bound_from(ticks) <= _TRUNCATION * abs(sums).min(axis=1) + NEGLIGIBLE).all(axis=0)
         tolerance = (_SETTLED + _ROUNDING_PER_TICK * ticks) * limit + NEGLIGIBLE
         settled = jnp.stack([(abs(pmf - limit) <= tolerance).all(axis=0) for pmf in pmfs]).all(axis=0)
         return _Progress(ticks, pmfs, sums, before.covered + chances.sum(axis=0), before.done | finished | settled)

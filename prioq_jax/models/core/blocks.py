@@ -40,6 +40,7 @@ class Work(NamedTuple):
     footprint: int  # float64 values that the kernel keeps at hand
     most_lanes: int = 128  # on a CPU
     output: int = 32  # float64 values in the result
+    least_lanes: int = _VECTOR_LANES  # on a CPU, even if the block then outgrows the cache
 
 
 class PerPoint(NamedTuple):
@@ -92,7 +93,7 @@ def map_points(
 def _lanes(work: Work, count: float) -> int:
     """One of a few widths, so that batches of any size share a few compilations."""
     if jax.default_backend() == "cpu":
-        in_cache = min(max(_CPU_CACHE // work.footprint, _VECTOR_LANES), work.most_lanes)
+        in_cache = min(max(_CPU_CACHE // work.footprint, work.least_lanes), work.most_lanes)
         widest = min(in_cache, _CPU_BLOCK_MEMORY // work.footprint)
     else:
         widest = min(2**14, _ACCELERATOR_BLOCK_MEMORY // work.footprint)
@@ -161,7 +162,8 @@ def _run_traced(
 def _run_blocks(job: _Job, points: tuple["Model", list[Array]], shared: Any, wanted: Array | None) -> Any:
     """Solve points [n, *core], where n is a whole number of blocks. Only the first `wanted` blocks are solved."""
     model, each = points
-    valid = model._valid_points()
+    count = max(map(len, jax.tree.leaves(points)), default=job.lanes)
+    valid = model._valid_points(count)
     blocks = jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf.reshape(len(leaf) // job.lanes, job.lanes, *leaf.shape[1:]), 1, -1),
         (model._harmless_unless(valid), *each),
@@ -174,14 +176,13 @@ def _run_blocks(job: _Job, points: tuple["Model", list[Array]], shared: Any, wan
 
     def solve_if_wanted(numbered: tuple[Array, Any]) -> Any:
         number, block = numbered
+        if wanted is None:
+            return solve(block)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solve, block))
-        return lax.cond(number < jnp.asarray(wanted), solve, lambda _: blank, block)
+        return lax.cond(number < wanted, solve, lambda _: blank, block)
 
-    if wanted is None:
-        solved = lax.map(solve, blocks)
-    else:
-        solved = lax.map(solve_if_wanted, (jnp.arange(len(valid) // job.lanes), blocks))
-    result, status = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1).reshape(len(valid), *leaf.shape[1:-1]), solved)
+    solved = lax.map(solve_if_wanted, (jnp.arange(count // job.lanes), blocks))
+    result, status = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1).reshape(count, *leaf.shape[1:-1]), solved)
     status = failed_where(~valid, Status.INVALID, status)
     return jax.tree.map(functools.partial(_blank_failures, status), result), status
 

@@ -116,12 +116,12 @@ def _follow(model: "Model", verb: str, times: Values, start: Start) -> tuple[Any
     times = checked_times("times" if verb == "transient" else "time", times, discrete=model._discrete)
     cells = model._box_size() if verb == "distribution" else 0
     vector = _start_vector(model, start)
-    output = times.size * (cells or _VALUES_PER_STATE)
+    stationary, output = model._work(), times.size * (cells or _VALUES_PER_STATE)
     footprint = vector.shape[-1] * (_VALUES_PER_STATE + (STRIDE if cells else 0)) + 2 * output
     result, status = map_points(
         _follow_block,
         model,
-        Work(footprint + model._work().footprint, _MOST_LANES, output),
+        Work(footprint + stationary.footprint, min(stationary.most_lanes, _MOST_LANES), output),
         subject=f"{type(model).__name__}.{verb}()",
         each=[PerPoint(vector, 1)],
         shared=[times.ravel()],

@@ -44,6 +44,8 @@ class Parameterised:
                 raise ParameterNameError(f"{type(self).__name__} needs {field.name}: {parameter.doc}")
             absent = value is None and field.default is None
             vars(self)[field.name] = None if absent else parameter.coerce(field.name, value)
+        core_shapes = (np.shape(x)[np.ndim(x) - self._parameters[n].core_ndim :] for n, x in self._named_leaves())
+        vars(self)["_core_shapes"] = tuple(zip((name for name, _ in self._named_leaves()), core_shapes, strict=True))
         self._check_form()
         self._batch_shape()
         for requirement in self._all_requirements():
@@ -51,11 +53,18 @@ class Parameterised:
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some parameters changed."""
-        return type(self)(**{**vars(self), **changes})
+        return type(self)(**{**self._values(), **changes})
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{name}={_show(value)}" for name, value in vars(self).items() if value is not None)
+        shown = ", ".join(f"{name}={_show(value)}" for name, value in self._values().items() if value is not None)
         return f"{type(self).__name__}({shown})"
+
+    def _values(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._parameters}
+
+    def _core_shape(self, name: str) -> tuple[int, ...]:
+        """A leaf's shape at one point. It is kept with the sizes, so it is known in any layout of the batch."""
+        return dict(vars(self)["_core_shapes"])[name]
 
     # What a model may add to the checks of its single parameters.
 
@@ -78,13 +87,14 @@ class Parameterised:
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaf_names()]
-        return children, tuple((name, getattr(self, name)) for name, kind in self._parameters.items() if kind.static)
+        static = [name for name, parameter in self._parameters.items() if parameter.static]
+        return children, tuple((name, getattr(self, name)) for name in (*static, "_core_shapes"))
 
     @classmethod
     def _unflatten(cls, static: Any, children: Any) -> Self:
         # No checks here: JAX also builds models of gradients and of placeholders.
-        model, values = object.__new__(cls), dict(static) | dict(zip(cls._leaf_names(), children, strict=True))
-        vars(model).update({name: values[name] for name in cls._parameters})
+        model = object.__new__(cls)
+        vars(model).update(static, **dict(zip(cls._leaf_names(), children, strict=True)))
         return model
 
     def _unchecked(self, **changes: Any) -> Self:
@@ -114,8 +124,9 @@ class Parameterised:
                 yield from parameter.requirements(name, getattr(self, name))
         yield from self._requirements()
 
-    def _valid_points(self) -> Array:
-        return functools.reduce(operator.and_, (requirement.by_point() for requirement in self._all_requirements()))
+    def _valid_points(self, count: int) -> Array:
+        checks = (requirement.by_point() for requirement in self._all_requirements())
+        return functools.reduce(operator.and_, checks, jnp.ones(count, bool))
 
     def _harmless_unless(self, valid: Array) -> Self:
         def mask(name: str, leaf: Array) -> Array:

@@ -65,7 +65,7 @@ Courses = tuple[tuple[ClassCourse, ...], ClassCourse | None, dict[str, Array]]
 class Observer(NamedTuple):
     """How a model reads its measures off a distribution."""
 
-    observe: Callable[[Array], Array]  # linear and non-negative, [S, B] -> [R, B]
+    observe: Callable[[Array], Array]  # linear, [S, B] -> [R, B]
     report: Callable[[Array], Courses]  # from [R, T, B]
 
 

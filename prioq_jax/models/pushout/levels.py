@@ -18,7 +18,7 @@ from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.lanes import as_one_routine, entry, row, with_row
 from prioq_jax.models.core.arrays import Values
 from prioq_jax.models.core.thresholds import chance_below, chance_from
-from prioq_jax.models.core.vanishing import VANISHING, vanishing
+from prioq_jax.models.core.vanishing import VANISHING
 
 
 class Policy(NamedTuple):
@@ -28,6 +28,11 @@ class Policy(NamedTuple):
     load_low: Array
     alpha: Array
     threshold: Array
+
+    @property
+    def trickle(self) -> Array:
+        """Without lows, a level that overloaded highs never leave would have no flow at all to divide by."""
+        return jnp.where(self.load_low == 0, VANISHING, 0)
 
     def pushes(self, lows: Values) -> Array:
         """The chance that a high who finds the buffer full, with this many lows in it, gets in."""
@@ -123,7 +128,7 @@ def _eliminate_phases(load_high: Array, load_low: Array, buffer: int) -> _Phases
 
 def _upward(policy: Policy, buffer: int, *, keep_phases: bool) -> tuple[_Level, Array]:
     """Each level below the last, and if asked the time in each phase [level, phase, door, B]."""
-    load_low, lanes = vanishing(policy.load_low), len(policy.load_low)
+    load_low, lanes = policy.load_low + policy.trickle, len(policy.load_low)
     phases = _eliminate_phases(policy.load_high, load_low, buffer)
 
     def censor(buffers: tuple[Array, Array], lows: Array) -> tuple[tuple[Array, Array], tuple[_Level, Array | None]]:
@@ -185,8 +190,6 @@ def _upward(policy: Policy, buffer: int, *, keep_phases: bool) -> tuple[_Level, 
 def _downward(policy: Policy, buffer: int, levels: _Level) -> tuple[Fates, tuple[Array, ...]]:
     """Add the levels from the last one down. Everything is conditional on the levels so far, so nothing overflows."""
     load_high, load_low = policy.load_high, policy.load_low
-    # Without lows, a level that highs in overload never leave would have no flow at all to divide by.
-    trickle = jnp.where(load_low == 0, VANISHING, 0)
 
     def sums_of(lows: Array, room: Array, top: Array, wait: Array, services: Array, push_outs: Array) -> _Sums:
         pushing = top * policy.pushes(lows)
@@ -197,7 +200,7 @@ def _downward(policy: Policy, buffer: int, levels: _Level) -> tuple[Fates, tuple
         above: tuple[Array, ...], numbered: tuple[Array, _Level]
     ) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         (door_0, door_1, sums, _), (lows, level) = above, numbered
-        door_0 = door_0 + trickle
+        door_0 = door_0 + policy.trickle
         scale = 1 / (load_low + door_0 * (1 + level.top[0]) + door_1 * (1 + level.top[1]))
         entries = door_0 * scale, door_1 * scale
         top, wait, *down = (entries[0] * x[0] + entries[1] * x[1] for x in (level.top, level.wait, *level.down))

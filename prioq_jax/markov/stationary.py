@@ -1,0 +1,77 @@
+"""Long-run distributions and occupation times from any subtraction-free solver, with implicit derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Every state leaks at this rate, beside a fastest rate of 1. The time spent in each state before leaking away is then
+# proportional to its long-run probability, no pivot is ever 0, and no value passes 1e304: nothing needs rescaling.
+_LEAK = 1e-304
+# What the way in from the start leaves in states that the chain never returns to.
+_RESIDUE = 1e-296
+
+
+class Inverse(NamedTuple):
+    """Products of a vector [S, B] with the inverse of diag(leak) − Q."""
+
+    of_row: Callable[[Array], Array]
+    of_column: Callable[[Array], Array]
+
+
+class Solver(Protocol):
+    """A pattern of moves. Its `rates` are a pytree of arrays [..., B], in which Q is linear."""
+
+    @property
+    def size(self) -> int: ...
+
+    def net_inflow(self, rates: Any, vector: Array) -> Array:
+        """The row vector times Q."""
+
+    def invert(self, rates: Any, leak: Array) -> Inverse:
+        """Factor without subtraction. The result need not be differentiable."""
+
+
+def inverse(solver: Solver, rates: Any, leak: Array) -> Inverse:
+    """The solver's inverse, differentiable in the rates, the leak and the vector at the cost of one more solve."""
+    factored = solver.invert(*lax.stop_gradient((rates, leak)))
+
+    def outflow(vector: Array) -> Array:
+        return leak * vector - solver.net_inflow(rates, vector)
+
+    def of_row(vector: Array) -> Array:
+        return lax.custom_linear_solve(
+            outflow, vector, lambda _, v: factored.of_row(v), lambda _, v: factored.of_column(v)
+        )
+
+    return Inverse(of_row, lambda vector: jax.linear_transpose(of_row, vector)(vector)[0])
+
+
+def stationary(solver: Solver, rates: Any, start: int = 0) -> Array:
+    """The long-run share of time [S, B] in each state. `start` matters only where zero rates split the chain."""
+
+    @jax.custom_jvp
+    def of_rates(rates: Any) -> Array:
+        shape = (solver.size, jax.tree.leaves(rates)[0].shape[-1])
+        origin = jnp.broadcast_to(jnp.arange(solver.size)[:, None] == start, shape).astype(float)
+        times = solver.invert(rates, jnp.full(shape, _LEAK)).of_row(origin)
+        pmf = times / times.sum(axis=0)
+        return jnp.where(pmf < _RESIDUE, 0, pmf)
+
+    @of_rates.defjvp
+    def push_forward(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
+        pmf = of_rates(*primals)
+        # The change in flow has both signs and sums to 0. Draining it at each lane's likeliest state, which the chain
+        # reaches soon, keeps the derivatives of small probabilities accurate; a fixed state would not.
+        drain = jnp.arange(solver.size)[:, None] == jnp.argmax(lax.stop_gradient(pmf), axis=0)
+        shift = inverse(solver, primals[0], drain + _LEAK).of_row(solver.net_inflow(tangents[0], pmf))
+        return pmf, shift - pmf * shift.sum(axis=0)
+
+    peaks = [
+        leaf.max(axis=tuple(range(leaf.ndim - 1)), initial=0) for leaf in jax.tree.leaves(lax.stop_gradient(rates))
+    ]
+    fastest = functools.reduce(jnp.maximum, peaks)
+    return of_rates(jax.tree.map(lambda leaf: leaf / jnp.where(fastest > 0, fastest, 1), rates))
