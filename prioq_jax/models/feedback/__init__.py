@@ -1,0 +1,3 @@
+from prioq_jax.models.feedback.model import Feedback
+
+__all__ = ["Feedback"]
