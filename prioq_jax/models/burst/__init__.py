@@ -1,0 +1,3 @@
+from prioq_jax.models.burst.model import Burst
+
+__all__ = ["Burst"]
