@@ -1,0 +1,77 @@
+"""Sums along the first axis, as plain loops: `as_one_routine` admits no reduction, and XLA's cumsum is slow."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prioq_jax.markov.lanes import row, rows
+
+# Terms that are written out, so that they fuse into one pass over memory.
+_MOST_UNROLLED = 32
+_UNROLLED_IN_A_LOOP = 8
+
+
+def sum_of(count: int, term: Callable[[Any], Array]) -> Array:
+    """term(0) + ... + term(count − 1), for a count of 1 or more."""
+    if count <= _MOST_UNROLLED:
+        return functools.reduce(operator.add, map(term, range(count)))
+    return lax.fori_loop(1, count, lambda k, so_far: so_far + term(k), term(0), unroll=_UNROLLED_IN_A_LOOP)
+
+
+def total(values: Array) -> Array:
+    if not len(values):
+        return jnp.zeros(values.shape[1:])
+    return lax.fori_loop(1, len(values), lambda k, so_far: so_far + row(values, k), values[0])
+
+
+def tail_sums(values: Array) -> Array:
+    """Entry k is the sum of the entries from k on."""
+    return lax.scan(lambda above, value: (above + value,) * 2, jnp.zeros(values.shape[1:]), values, reverse=True)[1]
+
+
+def products(factors: Array, *, reverse: bool = False) -> Array:
+    """The products of the first 0, 1, ..., n factors; in reverse, of the factors from 0, 1, ..., n on."""
+    last, earlier = lax.scan(
+        lambda so_far, x: (so_far * x, so_far), jnp.ones(factors.shape[1:]), factors, reverse=reverse
+    )
+    return jnp.concatenate([last[None], earlier] if reverse else [earlier, last[None]])
+
+
+def padded(values: Array, before: int = 0, after: int = 0) -> Array:
+    return lax.pad(values, 0.0, [(before, after, 0)] + [(0, 0, 0)] * (values.ndim - 1))
+
+
+def resized(values: Array, length: int) -> Array:
+    """Cut off, or filled up with zeros."""
+    return padded(values[:length], after=max(length - len(values), 0))
+
+
+def lumped(values: Array, length: int) -> Array:
+    """At most `length` entries, the last of which takes in all later ones."""
+    if len(values) <= length:
+        return values
+    return jnp.concatenate([values[: length - 1], total(values[length - 1 :])[None]])
+
+
+def counting(like: Array) -> Array:
+    """0, 1, 2, ... along the first axis, to broadcast against `like`."""
+    return lax.broadcasted_iota(float, (len(like), *[1] * (like.ndim - 1)), 0)
+
+
+def convolved(values: Array, kernel: Array, length: int) -> Array:
+    """The first `length` entries of the convolution with a `kernel` [D, B]."""
+    kernel = kernel[:length]
+    reach = len(kernel) - 1
+    source = padded(resized(values, length), before=reach)
+    return sum_of(len(kernel), lambda d: row(kernel, d) * rows(source, reach - d, length))
+
+
+def convolved_up_to(values: Array, kernel: Array, tails: Array) -> Array:
+    """The convolution, where the last entry of `values` is a ceiling. `tails` are the kernel's tail sums."""
+    top = len(values) - 1
+    at_top = sum_of(min(len(kernel), len(values)), lambda d: row(tails, d) * row(values, top - d))
+    return jnp.concatenate([convolved(values, kernel, top), at_top[None]])

@@ -1,0 +1,3 @@
+from prioq_jax.models.slotted.model import Slotted
+
+__all__ = ["Slotted"]

@@ -1,0 +1,140 @@
+"""The laws of the waits. A packet takes a random place in its batch, and waits for whole slots.
+
+In an infinite buffer the packets that an arrival finds are a geometric sum of *ladder* heights. A chain needs to hold
+only the height that is being worked off, so its size does not grow with the load.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prioq_jax.markov.absorption import Moments, Passage, Tabulated, Tails, TimeLaw
+from prioq_jax.markov.moves import Stepper
+from prioq_jax.markov.series import MASS
+from prioq_jax.markov.sums import convolved, convolved_up_to, counting, lumped, padded, resized, tail_sums
+from prioq_jax.models.core.status import Status
+from prioq_jax.models.slotted import cycles
+from prioq_jax.models.slotted.arrivals import Batches, Table, by_sum, join_each
+from prioq_jax.models.slotted.long_run import Queue
+
+# What an infinite buffer cannot bound is followed this far: the highs ahead of a low, or one cycle's lows.
+MOST_HIGHS_AHEAD = 1024
+MOST_LOWS_PER_CYCLE = 400
+# A low's long waits come from many small batches of highs, not from a few large ones.
+_MOST_HIGHS_PER_SLOT = 32
+_UNSEEN = 1e-11
+
+
+@dataclasses.dataclass(frozen=True)
+class Later:
+    """A law moved by whole `slots`. It leaves out the probability `missing`, and says so where that could show."""
+
+    law: TimeLaw
+    slots: int
+    missing: Array | float = 0.0
+    discrete = True
+
+    def moments(self) -> Moments:
+        mean, variance, converged = self.law.moments()
+        return Moments(mean + self.slots, variance, converged & ~(self.missing > _UNSEEN**1.25))
+
+    def tails(self, times: Array) -> Tails:
+        cdf, sf, density, converged = self.law.tails(jnp.maximum(times - self.slots, 0))
+        cdf, sf = jnp.where(times < self.slots, 0, cdf), jnp.where(times < self.slots, 1, sf)
+        return Tails(cdf, sf, density, converged & ~(self.missing > _UNSEEN * sf + 1e-290).any(axis=0))
+
+
+def high_wait(queue: Queue) -> tuple[TimeLaw, Array | float, Array | Status]:
+    """The law, the probability that it leaves out, and the status."""
+    highs = queue.arrivals.highs
+    if math.isfinite(queue.buffer_high):
+        waiting, unique = queue.highs_waiting()
+        return Tabulated(convolved(waiting, highs.ahead, len(waiting))), 0.0, Status.NOT_UNIQUE * ~unique
+    start = padded(highs.ahead, after=1)
+    ladder = resized(padded(highs.rise / highs.none, before=1), len(start))
+    return (
+        _countdown(start, lambda ahead: padded(ahead[1:], after=1), ladder, queue.free_slots() / highs.none),
+        0.0,
+        Status.OK,
+    )
+
+
+def low_wait(queue: Queue) -> tuple[TimeLaw, Array | float, Array | Status]:
+    """The law, the probability that it leaves out, and the status."""
+    return _behind_all_work(queue) if math.isinf(queue.buffer_high) else _behind_bounded_highs(queue)
+
+
+def _countdown(start: Array, step: Callable[[Array], Array], ladder: Array | None, ends: Array | float) -> Passage:
+    """The slots until nothing is ahead, which is state 0 of [S, B]. There the wait `ends`, or a `ladder` is added."""
+
+    def renew(ahead: Array) -> Array:
+        rest = ahead.at[0].set(0)
+        return rest if ladder is None else rest + ahead[0] * ladder
+
+    # A state counts as it was a slot before, so that success can be read off it.
+    first = renew(start)
+    success = jnp.zeros_like(start).at[0].set(ends)
+    return Passage(Stepper(lambda ahead: step(renew(ahead))), step(first), start[0] * ends, success)
+
+
+def _behind_all_work(queue: Queue) -> tuple[TimeLaw, Array, Array | Status]:
+    """With no high ever lost, it is all the same to a low whether a packet ahead of it is high or low."""
+    arrivals, status = queue.arrivals, jnp.asarray(Status.OK)
+    batches, highs = arrivals.batches(cycles.MOST_HIGHS), arrivals.highs
+    if math.isinf(queue.buffer_low):
+        packets = arrivals.packets
+        start = by_sum(batches.lows.ahead)
+        size = len(start) + MOST_HIGHS_AHEAD
+        ladder, ends = resized(padded(packets.rise / packets.none, before=1), size), queue.empty() / packets.none
+        missing = jnp.zeros_like(ends)
+    else:
+        waiting, status = queue.waiting(MOST_HIGHS_AHEAD, int(queue.buffer_low))
+        start = by_sum(_admitted(batches, padded(waiting, after=1)))
+        size, ladder, ends = len(start), None, 1.0
+        missing = waiting[-1].sum(axis=0) / start.sum(axis=0)
+    kernel = highs.pmf if isinstance(arrivals, Table) else lumped(highs.pmf, _MOST_HIGHS_PER_SLOT)
+    tails = tail_sums(kernel)
+    law = _countdown(
+        resized(start, size), lambda x: convolved_up_to(padded(x[1:], after=1), kernel, tails), ladder, ends
+    )
+    # The chance that the highs alone reach the ceiling, for each packet that is ahead on average.
+    climbs, _ = Queue(arrivals, MOST_HIGHS_AHEAD, 0).highs_waiting()
+    return law, missing + climbs[-1] / queue.free_slots(), status
+
+
+def _behind_bounded_highs(queue: Queue) -> tuple[TimeLaw, Array | float, Array | Status]:
+    """The state is the highs present and the lows ahead."""
+    arrivals, top = queue.arrivals, int(queue.buffer_high)
+    missing: Array | float
+    if math.isinf(queue.buffer_low):
+        cycle = cycles.cycle(arrivals, top, MOST_LOWS_PER_CYCLE)
+        ring, empty_slot = cycle.ring, cycle.batches.lows.none[0]
+        phases = ring.plain(cycle.by_highs(ring.one(), top + 1)[0])
+        length, rise = ring.at_one(phases.sum(axis=0)), ring.plain(cycle.rise) / empty_slot
+        start = _admitted(cycle.batches, padded(phases[:, :MASS], after=1))
+        ladder, ends = resized(rise[:MASS], start.size // len(length)), queue.empty() * length / empty_slot
+        missing, status = (phases[:, MASS].sum(axis=0) / length + rise[MASS]) / ends, jnp.asarray(Status.OK)
+    else:
+        waiting, status = queue.waiting(top, int(queue.buffer_low))
+        start, ladder, ends, missing = _admitted(arrivals.batches(top + 1), padded(waiting, after=1)), None, 1.0, 0.0
+    kernel = lumped(arrivals.highs.pmf, top + 2)
+    tails = tail_sums(kernel)
+
+    def step(flat: Array) -> Array:
+        ahead = flat.reshape(start.shape)
+        left = padded(ahead[1:], after=1).at[0].add(padded(ahead[0, 1:], after=1))
+        return convolved_up_to(left, kernel, tails).reshape(flat.shape)
+
+    return _countdown(start.reshape(-1, start.shape[-1]), step, ladder, ends), missing, status
+
+
+def _admitted(batches: Batches, waiting: Array) -> Array:
+    """[highs present, lows ahead, B] of an offered low that gets in. The last count of highs is a ceiling."""
+    places = waiting.shape[1]
+    ahead = batches.lows.ahead[:places]
+    wide = jnp.pad(waiting, [(0, 0), (len(ahead), 0), (0, 0)])
+    joint = join_each(ahead, lambda k: lax.dynamic_slice_in_dim(wide, len(ahead) - k, places, axis=1))
+    return joint * ((counting(joint) == 0) | (counting(joint[0]) < places - 1))

@@ -1,0 +1,80 @@
+"""One slot with finite buffers: a packet leaves, high first; a batch arrives; the server is handed out.
+
+A law of the packets *present* is an array [buffer_high + 2, buffer_low + 2, B] over the highs and the lows. Without
+the one in service they are *waiting*, [buffer_high + 1, buffer_low + 1, B].
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from prioq_jax.markov.lanes import row
+from prioq_jax.markov.sums import convolved_up_to, padded, resized, tail_sums
+from prioq_jax.models.core.space import Space
+from prioq_jax.models.slotted import levels
+from prioq_jax.models.slotted.arrivals import Arrivals
+
+AXES = ("high_in_system", "low_in_system")
+
+
+def space(buffer_high: int, buffer_low: int) -> Space:
+    """A low beyond the buffer is in service, so no high is there."""
+    box = Space.box(**dict(zip(AXES, (buffer_high + 2, buffer_low + 2), strict=True)))
+    return box.where((box[AXES[0]] == 0) | (box[AXES[1]] <= buffer_low))
+
+
+def as_vector(present: Array) -> Array:
+    """In the order of `space`."""
+    return jnp.concatenate([present[0], present[1:, :-1].reshape(-1, present.shape[-1])])
+
+
+def depart(vector: Array, buffer_low: int) -> Array:
+    """The law of the packets waiting, from that of those present in the order of `space`."""
+    no_high, some_high = vector[: buffer_low + 2], vector[buffer_low + 2 :]
+    return some_high.reshape(-1, buffer_low + 1, vector.shape[-1]).at[0].add(one_fewer(no_high))
+
+
+def one_fewer(pmf: Array) -> Array:
+    """The law of (count − 1)⁺."""
+    return pmf[1:] + padded(pmf[:1], after=len(pmf) - 2)
+
+
+def joining(arrivals: Arrivals, most_highs: int, most_lows: int) -> Callable[[Array], Array]:
+    """The map that adds a batch to a law [highs, lows, B]. Each count stops at its most."""
+    batches = arrivals.batches(most_highs, per_low=False)
+    none, some, unit = batches.lows
+    depth = min(len(some), most_lows)
+    more, none_tails = some[depth:].sum(axis=0), tail_sums(none)
+    more_tails, is_top = tail_sums(more), np.arange(most_lows + 1)[:, None] == most_lows
+
+    def join(before: Array) -> Array:
+        before = jnp.pad(before, [(0, most_highs + 1 - len(before)), (0, most_lows + 1 - before.shape[1]), (0, 0)])
+        at_least, wide = tail_sums(before.swapaxes(0, 1)), jnp.pad(before, [(0, 0), (depth, 0), (0, 0)])
+
+        def with_lows(k: Array) -> Array:
+            moved = lax.dynamic_slice_in_dim(wide, depth - 1 - k, most_lows + 1, axis=1)
+            return jnp.where(is_top, row(at_least, most_lows - 1 - k)[:, None], moved)
+
+        with_some = batches.spread(depth, with_lows)
+        if depth < len(some):
+            with_some += is_top * convolved_up_to(at_least[0], more, more_tails)[:, None]
+        return convolved_up_to(before, none, none_tails) + unit * with_some
+
+    return join
+
+
+def drop_unserved_low(present: Array) -> Array:
+    """A low beyond the buffer is lost if a high takes the server."""
+    lost = (np.arange(len(present)) > 0)[:, None] * present[:, -1]
+    return present.at[:, -2].add(lost).at[1:, -1].set(0)
+
+
+def loss_chances(arrivals: Arrivals, buffer_high: int, buffer_low: int) -> Array:
+    """[class, S, B]: the chance that a packet is lost, if its batch meets each state of `space`."""
+    highs, lows = space(buffer_high, buffer_low).states.T
+    highs, lows = np.maximum(highs - 1, 0), np.maximum(lows - (highs == 0), 0)
+    high = resized(tail_sums(arrivals.highs.ahead)[1:], buffer_high + 1)[::-1]
+    clear, blocked = (levels.chance_of_no_room(ahead, buffer_low) for ahead in arrivals.batches(1).lows_ahead)
+    return jnp.stack([high[highs], jnp.where((highs == 0)[:, None], clear[lows], blocked[lows])])
