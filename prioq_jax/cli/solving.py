@@ -25,7 +25,7 @@ def solve(name: str, values: list[str], as_json: bool) -> None:
     if as_json:
         # JSON has no NaN or infinity.
         found = {key: float(value) if math.isfinite(value) else None for key, value in solution.to_dict().items()}
-        parameters = {key: plain(value) for key, value in vars(model).items() if value is not None}
+        parameters = {key: plain(value) for key, value in model._values().items() if value is not None}
         print(json.dumps({"model": cls.__name__, "parameters": parameters, "status": status.name, **found}, indent=2))
     elif status == Status.OK:
         print(f"{model}\n\n{solution}")

@@ -1,11 +1,10 @@
 """What `prioq sweep` prints: the study, and the range of each result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from prioq_jax.models.core.model import Model
 from prioq_jax.sweeping.chunks import STATUS
 from prioq_jax.sweeping.columns import plain
 from prioq_jax.sweeping.dataset import pieces
@@ -16,11 +15,11 @@ if TYPE_CHECKING:
 _VALUES_LISTED = 6
 
 
-def summary(dataset: "xarray.Dataset", base: Model, seconds: float) -> str:
+def summary(dataset: "xarray.Dataset", parameters: Mapping[str, Any], seconds: float) -> str:
     count, solved = dataset[STATUS].size, count_solved(dataset)
     outcome = "all solved" if solved == count else f"{solved:,} solved, {count - solved:,} not"
     title = f"{dataset.attrs['model']}: {count:,} point{'s' * (count != 1)} in {seconds:.1f} s, {outcome}"
-    fixed = [[name, _text(plain(value))] for name, value in vars(base).items() if value is not None]
+    fixed = [[name, _text(plain(value))] for name, value in parameters.items()]
     swept = [[str(name), _values(coordinate.to_numpy())] for name, coordinate in dataset.coords.items()]
     results = [[str(name), *_extremes(dataset[name])] for name in dataset.data_vars if name != STATUS]
     ranges = aligned([["", "least", "greatest"], *results], numbers=True)
@@ -55,5 +54,7 @@ def _values(values: np.ndarray) -> str:
 
 
 def _text(value: Any) -> str:
-    text = f"{value:.6g}" if isinstance(value, float) else " ".join(str(value).replace("'", "").split())
+    text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    text = text.replace("'", "") if isinstance(value, dict | list) else text
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
     return text if len(text) <= 60 else f"{text[:57]}..."

@@ -44,7 +44,7 @@ def sweep(file: Path, out: Path | None, points: Path | None, scheduler: str | No
             export.write_file(dataset, out)
         except OSError as error:
             fail(f"cannot write {out}: {error.strerror or error}")
-    print(summary(dataset, plan.grid.base, time.monotonic() - started))
+    print(summary(dataset, plan.grid.template.fixed, time.monotonic() - started))
     print(f"\nWrote {out}" if out else "\nNothing was saved: add --out with a .csv, .nc or .zarr name.", flush=True)
     for warning in caught:
         warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
@@ -57,8 +57,8 @@ def _plan(file: Path, points: Path | None) -> Plan:
     study = read_study(file)
     table = None if points is None else read_points(points, study.model_class)
     with blaming(file if points is None else f"{file} with {points}"):
-        model = study.base(() if table is None else table.columns)
-        return Plan(make_grid(model, study.axes, table), make_question(model, **study.asked))
+        grid = make_grid(study.model_class, study.parameters, study.axes, table)
+        return Plan(grid, make_question(study.model_class, **study.asked))
 
 
 def _check_destination(out: Path, inputs: list[Path | None]) -> None:

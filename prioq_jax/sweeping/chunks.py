@@ -9,11 +9,11 @@ from concurrent.futures import CancelledError
 import jax
 import numpy as np
 
-from prioq_jax.models.core.model import Model
 from prioq_jax.models.core.status import Status
 from prioq_jax.sweeping.columns import Batched, stacked
 from prioq_jax.sweeping.grid import Shape
 from prioq_jax.sweeping.question import Question, kernel
+from prioq_jax.sweeping.template import Template
 
 STATUS = "status"
 
@@ -33,7 +33,7 @@ class Group:
 @dataclasses.dataclass(frozen=True)
 class Chunk:
     question: Question
-    base: Model
+    template: Template
     extents: tuple[int, ...]
     columns: Mapping[str, tuple[int, np.ndarray]]  # each swept parameter's dimension, and its values there
     groups: tuple[Group, ...]
@@ -61,7 +61,7 @@ class Chunk:
                 raise CancelledError
             call, used = slice(first, first + group.width), min(group.width, len(points) - first)
             try:
-                values, status = answer(self.base, {name: stacked(column[call]) for name, column in inputs.items()})
+                values, status = answer(self.template, {name: stacked(column[call]) for name, column in inputs.items()})
             except jax.errors.JaxRuntimeError:
                 raise
             except ValueError:

@@ -49,7 +49,7 @@ class Column:
     form_of: np.ndarray  # [n], indices into forms
 
 
-def column(model: Model, name: str, given: Sequence[Any] | np.ndarray) -> Column:
+def column(model: type[Model], name: str, given: Sequence[Any] | np.ndarray) -> Column:
     """Sort the values. One that is out of range is kept, to be marked; one of the wrong type raises."""
     place = address(model, name)
     if place.is_size or (place.is_number and not _has_none(given)):

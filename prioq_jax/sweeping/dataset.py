@@ -28,7 +28,7 @@ STATUS_ATTRIBUTES = {
 
 def attributes(plan: Plan) -> dict[str, Any]:
     return {
-        "model": type(plan.grid.base).__name__,
+        "model": plan.grid.template.cls.__name__,
         "study": json.dumps(plan.record()),
         "prioq_jax_version": prioq_jax.__version__,
         "format_version": FORMAT_VERSION,

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -61,4 +62,5 @@ def read_text(path: Path, *, otherwise: str | None = None) -> str:
                 "which code page it uses; save it as UTF-8"
             ) from None
         text = data.decode(otherwise)
-    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    text = re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\0\x1a]", "", text))
+    return re.sub(r"(?m)^```\w*$", "", text)  # The fence around text that was copied from a page.

@@ -5,6 +5,7 @@ import difflib
 import math
 import re
 import reprlib
+import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping, Set, Sized
 from typing import Any
@@ -15,6 +16,7 @@ from prioq_jax.models.core.addressing import address
 from prioq_jax.models.core.model import Model
 from prioq_jax.sweeping.columns import Column, Form, column
 from prioq_jax.sweeping.room import require_axis
+from prioq_jax.sweeping.template import Template
 
 POINT = "point"
 
@@ -37,7 +39,7 @@ class Dimension:
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    base: Model  # unchecked, with None for each parameter that is swept as a whole
+    template: Template
     dimensions: tuple[Dimension, ...]
     labels: Mapping[str, np.ndarray]  # the table's other columns
 
@@ -55,9 +57,7 @@ class Grid:
         return {**{name: (POINT, values) for name, values in self.labels.items()}, **swept}
 
 
-def make_grid(model: Model, axes: Mapping[str, Any] | None, points: Any) -> Grid:
-    if not isinstance(model, Model):
-        raise ValueError(f"sweep needs a model, such as PushOut(rate_high=0.2, ...); got {reprlib.repr(model)}")
+def make_grid(model: type[Model], parameters: Mapping[str, Any], axes: Mapping[str, Any] | None, points: Any) -> Grid:
     if not isinstance(axes, Mapping | None):
         raise ValueError('axes must be a dict such as {"alpha": [0, 0.5, 1]}; pass a table of points as points=')
     columns, labels = ([], {}) if points is None else _read_table(model, points)
@@ -65,7 +65,11 @@ def make_grid(model: Model, axes: Mapping[str, Any] | None, points: Any) -> Grid
     for name, values in (axes or {}).items():
         dimensions.append(_dimension(name, [column(model, str(name), _axis_values(name, values))]))
     names = [c.name for dimension in dimensions for c in dimension.columns]
-    return Grid(_base(model, names), tuple(dimensions), labels)
+    places = [address(model, name)[:2] for name in names]
+    for name, place in zip(names, places, strict=True):
+        if places.count(place) > 1:
+            raise ValueError(f"{name} is swept twice; keep one axis or column for it")
+    return Grid(Template.of(model, parameters, names), tuple(dimensions), labels)
 
 
 def spelling(name: object) -> str:
@@ -74,11 +78,11 @@ def spelling(name: object) -> str:
     >>> spelling(" Rate High "), spelling("Admit-Below [ -1 ]")
     ('rate_high', 'admit_below[-1]')
     """
-    field, bracket, entry = str(name).strip().lower().partition("[")
+    field, bracket, entry = unicodedata.normalize("NFKC", str(name)).strip().lower().partition("[")
     return re.sub(r"[\s-]+", "_", field.strip()) + bracket + "".join(entry.split())
 
 
-def parameter_named(model: Model | type[Model], heading: object) -> str | None:
+def parameter_named(model: type[Model], heading: object) -> str | None:
     """The parameter, or entry of one, that a table's heading stands for."""
     if heading in model._parameters:
         return str(heading)
@@ -109,7 +113,7 @@ def _dimension(name: str, columns: list[Column]) -> Dimension:
     return Dimension(name, tuple(columns), shapes, shape_of)
 
 
-def _read_table(model: Model, points: Any) -> tuple[list[Column], dict[str, np.ndarray]]:
+def _read_table(model: type[Model], points: Any) -> tuple[list[Column], dict[str, np.ndarray]]:
     import pandas as pd
 
     try:
@@ -154,16 +158,3 @@ def _check_not_mistyped(heading: str, values: np.ndarray, parameters: list[str])
         )
     if (near := difflib.get_close_matches(field, parameters, n=1)) and re.fullmatch(r"[\d.,eE+-]+", str(values[0])):
         warnings.warn(f"the column {heading!r} is taken for a label; did you mean {near[0]!r}?", stacklevel=5)
-
-
-def _base(model: Model, names: list[str]) -> Model:
-    places = [address(model, name)[:2] for name in names]
-    for name, place in zip(names, places, strict=True):
-        if places.count(place) > 1:
-            raise ValueError(f"{name} is swept twice; keep one axis or column for it")
-    base = model._unchecked(**{field: None for field, entry in places if entry is None})
-    for name, leaf in base._named_leaves():
-        if np.ndim(leaf) > base._parameters[name].core_ndim:
-            shown = reprlib.repr(np.asarray(leaf).tolist())
-            raise ValueError(f"{name} holds a batch, {shown}; give it one value, and put the others in an axis")
-    return base

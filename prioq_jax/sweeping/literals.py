@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from typing import Any
 
 from prioq_jax.models.core.addressing import Address
@@ -16,7 +17,7 @@ def number(text: str) -> float | None:
     >>> number(" −1e3 "), number("∞"), number("12.5%"), number("1+1")
     (-1000.0, inf, 0.125, None)
     """
-    text = text.strip().replace("−", "-").replace("∞", "inf")
+    text = unicodedata.normalize("NFKC", text).strip().replace("−", "-").replace("∞", "inf")
     if percent := re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+))\s*%", text):
         return float(f"{percent[1]}e-2")
     return float(text) if _NUMBER.fullmatch(text) else None

@@ -61,11 +61,11 @@ class Plan:
 
     def record(self) -> dict[str, Any]:
         """The study, in enough detail to tell it from any other. Defaults are left out: a release may add some."""
-        base, fields = self.grid.base, self.grid.base.__dataclass_fields__
-        given = {name: plain(value) for name, value in vars(base).items() if value is not None}
+        template, fields = self.grid.template, self.grid.template.cls.__dataclass_fields__
+        given = {name: plain(value) for name, value in template.fixed.items()}
         swept = {name: fingerprint(values) for name, (_, values) in self.grid.coordinates.items()}
         return {
-            "model": type(base).__name__,
+            "model": template.cls.__name__,
             "parameters": {name: value for name, value in given.items() if value != plain(fields[name].default)},
             "dimensions": list(self.grid.sizes),
             "sweep": swept,
@@ -90,7 +90,7 @@ class Plan:
             Group(self._shape(key), self._width(key), np.flatnonzero(present[0] == key[0]) if keys[1:] else None)
             for key in keys
         )
-        return Chunk(self.question, self.grid.base, tuple(map(len, present)), columns, groups, self.variables)
+        return Chunk(self.question, self.grid.template, tuple(map(len, present)), columns, groups, self.variables)
 
     def why_invalid(self, index: tuple[int, ...]) -> str | None:
         """What the model says to the values at one point."""
@@ -98,8 +98,8 @@ class Plan:
         shape = self._shape(tuple(dimension.shape_of[row] for dimension, row in spans))
         leaves = {c.name: c.values[row] for dimension, row in spans for c in dimension.columns}
         try:
-            model_at(self.grid.base, shape, leaves)
-            jax.eval_shape(kernel(self.question, shape), self.grid.base, self._leaves(index, 1))
+            model_at(self.grid.template, shape, leaves)
+            jax.eval_shape(kernel(self.question, shape), self.grid.template, self._leaves(index, 1))
         except ValueError as error:
             return str(error)
         return None
@@ -119,8 +119,8 @@ class Plan:
         index = tuple(int(np.argmax(d.shape_of == k)) for d, k in zip(self.grid.dimensions, key, strict=True))
         seen: list[T] = []
         jax.eval_shape(
-            lambda base, leaves: seen.append(look(model_at(base, self._shape(key), leaves))),
-            self.grid.base,
+            lambda template, leaves: seen.append(look(model_at(template, self._shape(key), leaves))),
+            self.grid.template,
             self._leaves(index, width),
         )
         return seen[0]

@@ -29,6 +29,8 @@ _ROWS_SEARCHED = 50
 _MISSING = {"", "na", "n/a", "#n/a", "null"}
 # 1,250 and 1.250: a decimal mark, or one between thousands.
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 def read_points(path: Path, cls: type[Model]) -> "pandas.DataFrame":
@@ -49,6 +51,7 @@ def read_points(path: Path, cls: type[Model]) -> "pandas.DataFrame":
         table: dict[str, Any] = dict(columns)
         for name, place in places.items():
             table[name] = _values(name, place, columns[name], lines, marks if name in numeric else None)
+        _refuse_totals(table, numeric, lines[-1])
         return pandas.DataFrame(table)
 
 
@@ -105,11 +108,27 @@ def _named_columns(cls: type[Model], header: list[str], rows: list[list[str]]) -
     return columns
 
 
+def _refuse_totals(table: dict[str, Any], numeric: list[str], line: int) -> None:
+    is_named_so = any(_TOTAL.fullmatch(str(cells[-1])) for cells in table.values())
+    if is_named_so and any(np.isclose(table[name][:-1].sum(), table[name][-1]) for name in numeric):
+        raise ValueError(f"line {line} looks like a row of totals, not a point; remove it, or give it another label")
+
+
 def _decimal_marks(cells: list[str], delimiter: str) -> set[str]:
-    """The marks that this file is seen to use for decimals. Between commas, a point always is one."""
+    """The marks that this file is seen to use for decimals. Between commas, the point is one unless shown otherwise."""
     clear = (cell for cell in set(cells) if not _COULD_BE_THOUSANDS.fullmatch(cell))
-    marks = {found[0] for cell in clear if len(found := re.findall("[.,]", cell)) == 1}
+    marks = {found[0] for cell in clear if len(found := re.findall("[.,]", _ungrouped(cell))) == 1}
     return marks | {"."} if delimiter == "," and "," not in marks else marks
+
+
+def _ungrouped(cell: str) -> str:
+    """Without the separators between thousands, where they can be nothing else.
+
+    >>> _ungrouped("1.200,5"), _ungrouped("1,000,000"), _ungrouped("12 000"), _ungrouped("1,250")
+    ('1200,5', '1000000', '12000', '1,250')
+    """
+    grouped = _GROUPED.fullmatch(cell)
+    return cell.replace(grouped[1], "") if grouped and not _COULD_BE_THOUSANDS.fullmatch(cell) else cell
 
 
 def _values(name: str, place: Address, cells: tuple[str, ...], lines: list[int], marks: set[str] | None) -> np.ndarray:
@@ -132,7 +151,6 @@ def _number(cell: str, marks: set[str]) -> float:
     if (unclear := _COULD_BE_THOUSANDS.fullmatch(cell)) and marks != {unclear[1]}:
         whole, fraction = cell.replace(unclear[1], ""), cell.replace(",", ".")
         raise ValueError(f"{cell!r} could be {whole} or {float(fraction):g}; write {whole} or {cell}0")
-    ungrouped = re.sub(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}\b)", "", cell)
-    if (value := number(ungrouped.replace(",", "."))) is None:
-        raise ValueError(f"{cell!r} is not a number; write it without units or separators between thousands")
+    if (value := number(_ungrouped(cell).replace(",", "."))) is None:
+        raise ValueError(f"{cell!r} is not a number; write the number alone, with no unit or remark")
     return value

@@ -20,6 +20,7 @@ from prioq_jax.models.core.measures import expand, measure
 from prioq_jax.models.core.model import Model
 from prioq_jax.sweeping.columns import Fixed, Refused, plain
 from prioq_jax.sweeping.grid import Shape
+from prioq_jax.sweeping.template import Template
 
 # Each compiled kernel holds memory maps, of which a process may have only so many.
 KERNELS_KEPT = 96
@@ -49,7 +50,7 @@ class Question:
 
 
 def make_question(
-    model: Model, measures: Any = "solve", gradients: Any = (), times: Values = None, start: Start = "empty"
+    model: type[Model], measures: Any = "solve", gradients: Any = (), times: Values = None, start: Start = "empty"
 ) -> Question:
     names, gradients = _names("measures", measures), _names("gradients", gradients)
     if not names:
@@ -82,22 +83,20 @@ def fingerprint(values: np.ndarray) -> Any:
     return {"shape": list(values.shape), "sha256": hashlib.sha256(data).hexdigest()}
 
 
-def model_at(base: Model, shape: Shape, leaves: Mapping[str, Any]) -> Model:
+def model_at(template: Template, shape: Shape, leaves: Mapping[str, Any]) -> Model:
     """The checked model with a shape's sizes and options, and these values of its other swept parameters."""
     for _, form in shape:
         if isinstance(form, Refused):
             raise ValueError(form.reason)
-    values = {name: form.value if isinstance(form, Fixed) else leaves[name] for name, form in shape}
-    whole = {name: values.pop(name) for name, _ in shape if name in base._parameters}
-    return with_values(base._unchecked(**whole), values)
+    return template.filled({name: form.value if isinstance(form, Fixed) else leaves[name] for name, form in shape})
 
 
 @functools.lru_cache(KERNELS_KEPT)
-def kernel(question: Question, shape: Shape) -> Callable[[Model, dict[str, Any]], tuple[dict[str, Array], Array]]:
+def kernel(question: Question, shape: Shape) -> Callable[[Template, dict[str, Any]], tuple[dict[str, Array], Array]]:
     """The variables and the status of a batch. Being traced, a bad value marks its own point and raises nothing."""
 
-    def answer(base: Model, leaves: dict[str, Any]) -> tuple[dict[str, Array], Array]:
-        model = model_at(base, shape, leaves)
+    def answer(template: Template, leaves: dict[str, Any]) -> tuple[dict[str, Array], Array]:
+        model = model_at(template, shape, leaves)
         members = question.members(model)
         at = {name: value_of(model, name) for name in question.gradients}
 
@@ -131,7 +130,7 @@ def _names(argument: str, given: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _check_differentiable(model: Model, name: str) -> None:
+def _check_differentiable(model: type[Model], name: str) -> None:
     place = address(model, name)
     if place.parameter.static:
         raise ValueError(f"{name} is a size or an option, so there is no gradient in it; sweep over it instead")

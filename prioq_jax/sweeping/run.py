@@ -65,9 +65,12 @@ def sweep(
     8.5472e-22
     """
     _float64.require()
+    if not isinstance(model, Model):
+        raise ValueError(f"sweep needs a model, such as PushOut(rate_high=0.2, ...); got {model!r}")
     if client is not None and not hasattr(client, "nthreads"):
         raise ValueError(f"client must be a dask.distributed.Client, such as Client(address); got {client!r}")
-    plan = Plan(make_grid(model, axes, points), make_question(model, measures, gradients, times, start))
+    grid = make_grid(type(model), model._values(), axes, points)
+    plan = Plan(grid, make_question(type(model), measures, gradients, times, start))
     return carry_out(plan, store=store, client=client, progress=progress)
 
 

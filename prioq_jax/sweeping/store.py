@@ -5,13 +5,13 @@ Threads write those directly, each under a temporary name first, and a chunk is 
 """
 
 import contextlib
+import itertools
 import json
 import math
 import os
 import reprlib
 import shutil
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -44,7 +44,7 @@ class Store:
             self._resume()
 
     def holds(self, region: Region) -> bool:
-        return all(self._is_whole(name, region) for name in self._names)
+        return all(_is_whole(self._file(name, region), name, self._chunk_shape(name)) for name in self._names)
 
     def write(self, region: Region, results: Results) -> None:
         for name in self._names:
@@ -94,7 +94,7 @@ class Store:
         planned, self._names = self._names, recorded["variables"]
         done = [region for region in plan.regions() if self.holds(region)]
         missing = plan.grid.count - sum(map(count_points, done))
-        is_our_model = type(plan.grid.base).__module__.startswith("prioq_jax.")
+        is_our_model = plan.grid.template.cls.__module__.startswith("prioq_jax.")
         # The record cannot show that a user's class, or the library, still has the same rules.
         in_doubt = not is_our_model or (missing and recorded["prioq_jax_version"] != prioq_jax.__version__)
         if in_doubt and (set(planned) != set(self._names) or (done and not self._gives_again(done[len(done) // 2]))):
@@ -129,10 +129,6 @@ class Store:
         place = [span.start // extent for span, extent in zip(region, self._plan.extents, strict=True)]
         return self._path.joinpath(name, "c", *map(str, place), *("0" for _ in self._plan.variables.get(name, ())))
 
-    def _is_whole(self, name: str, region: Region) -> bool:
-        file = self._file(name, region)
-        return file.is_file() and file.stat().st_size == math.prod(self._chunk_shape(name)) * _dtype(name).itemsize
-
     @contextlib.contextmanager
     def _explaining_failure(self) -> Iterator[None]:
         try:
@@ -147,17 +143,27 @@ def open_store(path: Path) -> "xarray.Dataset":
     import xarray
 
     recorded = _checked_attributes(path)
-    if not recorded["complete"]:
+    # Zarr would quietly fill in for files that a copy has lost.
+    if not (recorded["complete"] and all(_has_every_chunk(path / name) for name in recorded["variables"])):
         raise ValueError(f"{path} is unfinished; run its sweep again to finish it")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        dataset = xarray.open_dataset(path, engine="zarr", cache=False, decode_timedelta=False)
+    dataset = xarray.open_dataset(path, engine="zarr", cache=False, decode_timedelta=False)
     order = [*dataset.attrs.pop("coordinate_order"), *dataset.attrs.pop("variables")]
     return dataset[order]
 
 
 def count_points(region: Region) -> int:
     return math.prod(span.stop - span.start for span in region)
+
+
+def _has_every_chunk(folder: Path) -> bool:
+    metadata = _metadata(folder)
+    extents = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+    places = itertools.product(*(range(-(-size // n)) for size, n in zip(metadata["shape"], extents, strict=True)))
+    return all(_is_whole(folder.joinpath("c", *map(str, place)), folder.name, extents) for place in places)
+
+
+def _is_whole(file: Path, name: str, shape: Sequence[int]) -> bool:
+    return file.is_file() and file.stat().st_size == math.prod(shape) * _dtype(name).itemsize
 
 
 def _dtype(name: str) -> np.dtype:

@@ -32,19 +32,6 @@ class Study:
     tune: dict[str, Any] | None  # vary, minimize and at_most
     dimension: dict[str, Any] | None  # name and at_most
 
-    def base(self, swept: Iterable[str] = ()) -> Model:
-        """The model for `sweep`. It is checked there, point by point, once it has the swept parameters too."""
-        fields = self.model_class.__dataclass_fields__
-        values = {name: fields[name].default for name in self.model_class._parameters} | self.parameters
-        values |= dict.fromkeys(values.keys() & {*self.axes, *swept})
-        model = object.__new__(self.model_class)
-        for name, value in values.items():
-            parameter = model._parameters[name]
-            if value is dataclasses.MISSING:
-                raise ValueError(f"[parameters] needs {name}: {parameter.doc}")
-            vars(model)[name] = None if value is None else parameter.coerce(name, value)
-        return model
-
     def model(self) -> Model:
         """The model for `tune` or `dimension`. What they choose need not be given, and then starts mid-range."""
         guesses = {name: _middle(span) for name, span in (self.tune or {}).get("vary", {}).items()}
