@@ -141,17 +141,19 @@ def _follow_block(block: "Model", start: Array, times: Array, verb: str, may_be_
     def follow(block: "Model", start: Array, times: Array) -> tuple[Any, Array]:
         block = block._with_traffic() if verb == "transient" else block
         limit, status = block._stationary()
-        limit = jnp.where(status == Status.OK, limit, jnp.nan)
+        limit, refused = jnp.where(status == Status.OK, limit, jnp.nan), status == Status.INVALID
         witness = jnp.zeros_like(start).at[0].set(1) if may_be_settled else None
         if verb == "distribution":
             pmfs, converged = observe_at(block._stepper(), start, times, lambda pmf: pmf, limit, witness)
-            return jax.vmap(space.to_box)(pmfs), converged
-        observer = block._observer()
-        seen, converged = observe_at(block._stepper(), start, times, observer.observe, limit, witness)
-        return observer.report(jnp.moveaxis(seen, 1, 0)), converged
+            result: Any = jax.vmap(space.to_box)(pmfs)
+        else:
+            observer = block._observer()
+            seen, converged = observe_at(block._stepper(), start, times, observer.observe, limit, witness)
+            result = observer.report(jnp.moveaxis(seen, 1, 0))
+        return result, failed_where(refused, Status.INVALID, failed_where(~converged, Status.NOT_CONVERGED))
 
-    result, converged = follow(block, start, jnp.broadcast_to(jnp.where(valid, times[:, None], 0), (len(times), lanes)))
-    return result, failed_where(~valid, Status.INVALID, failed_where(~converged, Status.NOT_CONVERGED))
+    result, status = follow(block, start, jnp.broadcast_to(jnp.where(valid, times[:, None], 0), (len(times), lanes)))
+    return result, failed_where(~valid, Status.INVALID, status)
 
 
 def _stationary_block(block: "Model") -> tuple[Array, Array]:

@@ -1,0 +1,3 @@
+from prioq_jax.models.multiclass.model import MultiClass
+
+__all__ = ["MultiClass"]

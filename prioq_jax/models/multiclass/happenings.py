@@ -1,0 +1,21 @@
+"""Events that also say who comes and who goes, from which every measure and delay follows."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from prioq_jax.models.chain import Event
+
+
+class Departure(NamedTuple):
+    """One customer of a class leaves. Its line is in order of arrival, so those in service come first."""
+
+    cls: int
+    first: Any  # it is equally likely to be any of `among` customers from this place in line
+    among: Any = 1
+    served: bool = False
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Happening(Event):
+    joins: int | None = None  # the class whose line gains a last customer
+    leaves: Departure | None = None
