@@ -11,7 +11,7 @@ import numpy as np
 
 from prioq_jax.models.core.model import Model
 from prioq_jax.sweeping.chunks import STATUS, Chunk, Group, Region
-from prioq_jax.sweeping.columns import Batched, plain, stacked
+from prioq_jax.sweeping.columns import Batched, stacked
 from prioq_jax.sweeping.grid import POINT, Dimension, Grid, Shape
 from prioq_jax.sweeping.question import KERNELS_KEPT, Question, fingerprint, kernel, model_at
 
@@ -60,13 +60,11 @@ class Plan:
         return self.grid.sizes | dict(zip([TIME], self.variables.get(variable, ()), strict=False))
 
     def record(self) -> dict[str, Any]:
-        """The study, in enough detail to tell it from any other. Defaults are left out: a release may add some."""
-        template, fields = self.grid.template, self.grid.template.cls.__dataclass_fields__
-        given = {name: plain(value) for name, value in template.fixed.items()}
+        """The study, in enough detail to tell it from any other."""
         swept = {name: fingerprint(values) for name, (_, values) in self.grid.coordinates.items()}
         return {
-            "model": template.cls.__name__,
-            "parameters": {name: value for name, value in given.items() if value != plain(fields[name].default)},
+            "model": self.grid.template.cls.__name__,
+            "parameters": self.grid.template.record(),
             "dimensions": list(self.grid.sizes),
             "sweep": swept,
             **json.loads(self.question.record),

@@ -1,7 +1,10 @@
 """Read back what a sweep wrote, in any of its formats."""
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from prioq_jax.models import MODELS, model_class
 from prioq_jax.sweeping.chunks import STATUS
@@ -10,6 +13,7 @@ from prioq_jax.sweeping.plan import TIME
 from prioq_jax.sweeping.store import open_store
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 
@@ -32,7 +36,7 @@ def _read_csv(path: Path) -> "xarray.Dataset":
     import pandas
     import xarray
 
-    table = pandas.read_csv(path, float_precision="round_trip")
+    table = pandas.read_csv(path, dtype=object, keep_default_na=False).apply(_typed)
     known = {POINT, TIME, *(name for model in MODELS for name in model_class(model)._parameters)}
     count = max((k + 1 for k, name in enumerate(table) if name.partition("[")[0] in known), default=0)
     coordinates = list(table.columns[:count])
@@ -49,3 +53,11 @@ def _read_csv(path: Path) -> "xarray.Dataset":
         for name in [name for name in dataset.data_vars if "transient_" not in str(name)]:
             dataset[name] = dataset[name].isel({TIME: 0}, drop=True)
     return dataset
+
+
+def _typed(cells: "pandas.Series") -> np.ndarray:
+    """Through Python's own parsers, since not every release of pandas keeps the last digit."""
+    for kind in (np.int64, np.float64):
+        with contextlib.suppress(ValueError, OverflowError):
+            return cells.to_numpy().astype(kind)
+    return cells.to_numpy()

@@ -10,6 +10,7 @@ import numpy as np
 
 from prioq_jax.models.core.addressing import with_values
 from prioq_jax.models.core.model import Model
+from prioq_jax.sweeping.columns import plain
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +40,16 @@ class Template:
     def fixed(self) -> dict[str, Any]:
         values = self.leaves | dict(self.static)
         return {name: values[name] for name in self.cls._parameters if name in values}
+
+    def record(self) -> dict[str, Any]:
+        """The fixed values for JSON. Those at their default are left out, since a release may add more of them."""
+        record = {}
+        for name, value in self.fixed.items():
+            default = self.cls.__dataclass_fields__[name].default
+            has_default = default is not None and default is not dataclasses.MISSING
+            if not (has_default and plain(value) == plain(self.cls._parameters[name].coerce(name, default))):
+                record[name] = plain(value)
+        return record
 
     def filled(self, swept: Mapping[str, Any]) -> Model:
         """The checked model with these values for parameters, and for single entries."""

@@ -1,0 +1,84 @@
+"""A model that compiles in no time and has every kind of parameter, and ways to run the command."""
+
+import math
+import os
+import subprocess
+import sys
+from typing import NamedTuple
+from unittest import mock
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import prioq_jax as pq
+from prioq_jax.cli import main
+from prioq_jax.models.core.blocks import Work
+from prioq_jax.models.core.model import Model
+from prioq_jax.models.core.parameters import Option, Size, declare, rate
+from prioq_jax.models.core.pmf import Law, outcomes
+from prioq_jax.models.core.solution import Solved
+from prioq_jax.models.core.status import failed_where
+from tests.support import ROOT
+
+STUDIES = ROOT / "tests" / "data" / "studies"
+
+
+class Toy(Model):
+    """M/M/1 with room for `places`, and a made-up cost."""
+
+    load: float = declare(rate("offered load"))
+    places: int = declare(Size("places", low=1, infinite=True), default=3)
+    prices: list = declare(rate("prices", core_ndim=1), default=(1.0, 2.0))
+    floors: tuple = declare(Size("floors", core_ndim=1), default=(0, 0))
+    batch: pq.Pmf = declare(Law("batch size", low=1), default=1)
+    tariff: str = declare(Option("tariff", choices=("flat", "double")), default="flat")
+
+    _class_count = 0
+
+    def _work(self):
+        return Work(footprint=2**16)  # Calls of 64 points, so that small grids have many chunks.
+
+    def _solve(self):
+        sizes, chances = outcomes(self.batch)
+        cost = self.load * (self.prices**2).sum(axis=0) * (sizes @ chances) * (2 if self.tariff == "double" else 1)
+        infinite = math.isinf(self.places)
+        loss = jnp.zeros_like(self.load) if infinite else toy_loss(self.load, self.places)
+        status = failed_where(infinite & (self.load >= 1), pq.Status.UNSTABLE)
+        return Solved((), status, {"loss": loss, "cost": cost + sum(self.floors)})
+
+
+def toy_loss(load, places):
+    return load**places / sum(load**k for k in range(places + 1))
+
+
+# Sixteen chunks, of which those at the edge are not full.
+MANY_CHUNKS = {"load": np.linspace(0.1, 2, 63), "prices[0]": np.linspace(0, 1, 61)}
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def prioq(capsys, tmp_path, monkeypatch):
+    """Run the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        with (
+            mock.patch.object(sys, "argv", ["prioq", "--no-cache", *map(str, words)]),
+            mock.patch.dict(os.environ),
+            pytest.raises(SystemExit) as stopped,
+        ):
+            main()
+        return Outcome(stopped.value.code or 0, *capsys.readouterr())
+
+    return run
+
+
+def python(*words, **environment):
+    command = [sys.executable, *map(str, words)]
+    return subprocess.run(command, env=os.environ | environment, cwd=ROOT, capture_output=True, text=True, timeout=240)
