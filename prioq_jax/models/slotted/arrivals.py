@@ -119,6 +119,10 @@ class Switch:
     def packets(self) -> Counts:
         return _binomial(self.rate_high + self.rate_low, self.inlets)
 
+    @property
+    def largest_batch(self) -> int:
+        return int(min(self.inlets, 2 * LARGEST_BATCH))
+
     def batches(self, most_highs: int, *, per_low: bool = True) -> Batches:
         """More highs than `most_highs` count as that many."""
         lows, length = _binomial(self.rate_low, self.inlets), min(most_highs, self.inlets, LARGEST_BATCH) + 1
@@ -178,6 +182,10 @@ class Table:
     @property
     def packets(self) -> Counts:
         return _per_arrival(by_sum(self.table))
+
+    @property
+    def largest_batch(self) -> int:
+        return sum(self.table.shape[:2]) - 2
 
     def batches(self, most_highs: int, *, per_low: bool = True) -> Batches:
         """More highs than `most_highs` count as that many. Unless `per_low`, the unit is 1."""

@@ -26,6 +26,7 @@ MOST_LOWS_PER_CYCLE = 400
 # A low's long waits come from many small batches of highs, not from a few large ones.
 _MOST_HIGHS_PER_SLOT = 32
 _UNSEEN = 1e-11
+_UNSEEN_IN_MOMENTS = 1e-14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Later:
 
     def moments(self) -> Moments:
         mean, variance, converged = self.law.moments()
-        return Moments(mean + self.slots, variance, converged & ~(self.missing > _UNSEEN**1.25))
+        return Moments(mean + self.slots, variance, converged & (self.missing <= _UNSEEN_IN_MOMENTS))
 
     def tails(self, times: Array) -> Tails:
         cdf, sf, density, converged = self.law.tails(jnp.maximum(times - self.slots, 0))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from prioq_jax.markov import skip_free
 from prioq_jax.markov.lanes import row, with_row
 from prioq_jax.markov.sums import counting, padded, products, resized, tail_sums, total
-from prioq_jax.models.core.vanishing import vanishing
+from prioq_jax.models.core.vanishing import VANISHING
 from prioq_jax.models.slotted.arrivals import Batches, Counts, join_each
 
 
@@ -32,7 +32,7 @@ def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *,
     empty_slot, depth = lows.none[0], min(len(lows.some), buffer_low)
     rise_clear, rise_blocked = (rise[:depth] for rise in batches.lows_ahead)
     # Without lows, highs in overload could keep the chain in one level for more slots than a float can count.
-    leak = vanishing(lows.unit) * rise_blocked[0]
+    leak = (lows.unit + jnp.where(lows.unit == 0, VANISHING, 0)) * rise_blocked[0]
     level_chain = skip_free.Leaky.of(lows.none[2:], tail_sums(lows.none[2:]), empty_slot, leak, buffer_high)
 
     def earlier(level: Array | int, history: Array, shares: Array, k: Array) -> Array:

@@ -11,7 +11,7 @@ from prioq_jax.markov.series import EXCESS, MASS
 from prioq_jax.markov.sums import convolved, counting, lumped, padded, resized, tail_sums, total
 from prioq_jax.models.core.status import Status, failed_where
 from prioq_jax.models.core.vanishing import VANISHING
-from prioq_jax.models.slotted import cycles, levels
+from prioq_jax.models.slotted import cycles, levels, rules
 from prioq_jax.models.slotted.arrivals import LARGEST_BATCH, Arrivals, Batches, Counts
 
 # Rates such as 0.7 and 0.3 add up to 1 but for rounding.
@@ -95,6 +95,13 @@ class Queue(NamedTuple):
             by_lows = cycle.ring.plain(phases)[:, :EXCESS].swapaxes(0, 1)
             joint = lumped(by_lows, most_lows + 1 + math.isinf(self.buffer_low)).swapaxes(0, 1)
         return self._exact_for_one_class(joint), failed_where(~unique, Status.NOT_UNIQUE)
+
+    def present(self, most_highs: int, most_lows: int) -> tuple[Array, Array]:
+        """The same of the packets present."""
+        cut_high, cut_low = math.isinf(self.buffer_high), math.isinf(self.buffer_low)
+        waiting, status = self.waiting(most_highs - 1 + cut_high, most_lows - 1 + cut_low)
+        present = rules.joining(self.arrivals, most_highs + cut_high, most_lows + cut_low)(waiting)
+        return present if cut_low else rules.drop_unserved_low(present), status
 
     def _exact_for_one_class(self, joint: Array) -> Array:
         """Remove the trace of lows that stands in for none."""

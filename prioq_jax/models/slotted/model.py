@@ -137,6 +137,10 @@ class Slotted(Model):
         return math.isfinite(self.buffer_high) and math.isfinite(self.buffer_low)
 
     @property
+    def _limits(self) -> tuple[float, float]:
+        return self.buffer_high, self.buffer_low
+
+    @property
     def _buffers(self) -> tuple[int, int]:
         return int(self.buffer_high), int(self.buffer_low)
 
@@ -152,8 +156,7 @@ class Slotted(Model):
         footprint = (phases + 2) * (min(highs, phases + 2) + min(lows, levels + 1)) + min(highs, phases + 2) * lows
         if self.arrivals is not None:
             return Work(footprint + 4 * levels)
-        # Lanes pay off far beyond the cache, since a narrow block is not vectorised at all.
-        return Work(max(min(footprint, 1024), (footprint + 8 * levels) // 64))
+        return Work(footprint + 8 * levels, least_lanes=128)
 
     def _series_work(self, length: int, output: int = 32) -> Work:
         if length > _LONGEST_SERIES + 1:
@@ -229,7 +232,7 @@ class Slotted(Model):
         return rules.space(*self._buffers)
 
     def _stationary(self) -> tuple[Array, Array]:
-        present, status = self._where_stable(lambda queue: unbounded.present(queue, *(n + 1 for n in self._buffers)))
+        present, status = self._where_stable(lambda queue: queue.present(*(n + 1 for n in self._buffers)))
         return rules.as_vector(present), status
 
     def _stepper(self) -> Stepper:
@@ -237,8 +240,8 @@ class Slotted(Model):
         join = rules.joining(self._batch, top_high + 1, top_low + 1)
         return Stepper(lambda pmf: rules.as_vector(rules.drop_unserved_low(join(rules.depart(pmf, top_low)))))
 
-    def _observer(self) -> Observer:
-        lost = rules.loss_chances(self._batch, *self._buffers)
+    def _observer(self, can_lose: Values = True) -> Observer:
+        lost = jnp.expand_dims(jnp.asarray(can_lose), -1) * rules.loss_chances(self._batch, *self._buffers)
         observer = class_observer(self._space().states.T, lost, jnp.ones_like(lost[:, :1]))
         rate_high, rate_low = self._batch.rate_high, self._batch.rate_low
         share = vanishing(rate_high) / (vanishing(rate_high) + vanishing(rate_low))
@@ -254,9 +257,15 @@ class Slotted(Model):
         # The highs do not notice the lows, even unstable ones.
         model = self._unchecked(buffer_low=0) if cls == 0 else self
         stable = model._queue.is_stable()
-        queue = model._idle_unless(stable)._queue
-        law, missing, status = delays.high_wait(queue) if cls == 0 else delays.low_wait(queue)
-        return delays.Later(law, int(kind == "sojourn_time"), missing), failed_where(~stable, Status.UNSTABLE, status)
+        status = failed_where(~stable, Status.UNSTABLE)
+        if cls == 1 and self.buffer_low:
+            # Lows that the highs starve have no wait, or one that no iteration would see the end of.
+            free = self._queue.free_slots()
+            starved = failed_where(free == 0, Status.UNDEFINED, failed_where(free < 1e-6, Status.NOT_CONVERGED))
+            status = jnp.where(stable, starved, status)
+        queue = model._idle_unless(status == Status.OK)._queue
+        law, missing, own = delays.high_wait(queue) if cls == 0 else delays.low_wait(queue)
+        return delays.Later(law, int(kind == "sojourn_time"), missing), jnp.where(status == Status.OK, own, status)
 
 
 def _tail_block(block: Slotted) -> tuple[Any, Array]:

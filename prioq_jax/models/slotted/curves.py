@@ -1,0 +1,204 @@
+"""Transient moments with two infinite buffers, from four vectors in place of the joint law.
+
+The highs alone, and all packets together, are each a queue of one class. Split by whether a low is present, they also
+tell when the last low leaves, since a lone packet that is low is the state (0 highs, 1 low). With the mean of the
+lows for each count of highs, that closes the recursion.
+
+A vector has entries for the counts below n. Mass beyond cannot come back to 0 in the time asked for, so it is a free
+random walk, of which the moments of order 0, 1 and 2 are kept.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from prioq_jax.markov.lanes import row, rows
+from prioq_jax.markov.sums import convolved, counting, padded, resized, tail_sums
+from prioq_jax.models.core.transient import ClassCourse, Courses, correlation
+from prioq_jax.models.slotted import clock, cycles
+from prioq_jax.models.slotted.arrivals import Arrivals, Counts, by_sum
+from prioq_jax.models.slotted.long_run import Queue
+
+# By highs: P(no low), P(a low), E[lows]. By all packets: P(a low).
+_NO_LOW, _SOME_LOW, _LOWS, _PACKETS = range(4)
+_TAPS_AT_ONCE = 8
+_ROUNDING = 1e-14
+
+
+class Moments(NamedTuple):
+    """Each is [..., 3, B] for the highs, the lows and all packets, but for the covariance of the first two."""
+
+    mean: Array
+    variance: Array
+    empty: Array
+    covariance: Array
+
+    def courses(self) -> Courses:
+        mean, variance, empty = (jnp.moveaxis(x, -2, 0) for x in self[:3])
+        high, low, total = map(ClassCourse, mean, variance, empty, jnp.zeros_like(mean))
+        return (high, low), total, {"correlation": correlation(self.covariance, high.variance, low.variance)}
+
+
+class _State(NamedTuple):
+    near: Array  # [n, 4, B]
+    far: Array  # [3, 4, B]
+
+    @property
+    def moments(self) -> Array:
+        return self.far + _moments(self.near)
+
+
+def length(slots: float, most_at_start: int, largest_batch: int | None) -> int:
+    """An n from which a return to 0 is impossible, or has a chance below e⁻⁴⁰. A switch has no `largest_batch`."""
+    variance, jump = (1, 0) if largest_batch is None else (max(largest_batch - 1, 1), largest_batch)
+    needed = min(slots + 2, math.sqrt(20 * variance * slots) + jump + 16) + most_at_start + 1
+    # Few lengths, so that few programs are compiled.
+    unit = max(2 ** int(math.log2(needed) - 2), 16)
+    return math.ceil(needed / unit) * unit
+
+
+def follow(arrivals: Arrivals, start: Array, slots: Array, size: int) -> Moments:
+    """From a joint law `start` [highs, lows, B], after `slots` [T]."""
+    with_lows = start.at[:, 0].set(0)
+    vectors = start[:, 0], with_lows.sum(axis=1), (counting(start[0]) * start).sum(axis=1), by_sum(with_lows)
+    near = jnp.stack([resized(vector, size) for vector in vectors], axis=1)
+    first = _State(near, jnp.zeros((3, *near.shape[1:])))
+    arrive = _arriving(arrivals, size)
+
+    def step(now: tuple[_State, Array]) -> tuple[_State, Array]:
+        after = arrive(_depart(*now))
+        return after, after.moments
+
+    return clock.at_slots(step, lambda now: _read(*now), lambda _: jnp.array(True), (first, first.moments), slots)
+
+
+def stationary(queue: Queue) -> Moments:
+    """At a stable point. The packets present are those that waited and an independent batch."""
+    arrivals, cycle = queue.arrivals, cycles.cycle(queue.arrivals, math.inf, 1)
+    ring, batch = cycle.ring, cycle.batches.lows
+    lows = cycle.with_highs_too(cycle.starts(queue.empty()))
+    by_highs = ring.times(cycle.with_highs_too(lows), ((counting(cycle.onward) + 1) * cycle.onward).sum(axis=0))
+    mean_high, variance_high = _one_class(arrivals.highs, queue.free_slots())
+    mean_total, variance_total = _one_class(arrivals.packets, queue.empty())
+    waiting = ring.slope(by_highs) - ring.at_one(by_highs) * ring.slope(lows)
+    arriving = ((counting(batch.none) - arrivals.rate_high) * batch.ahead.sum(axis=0)).sum(axis=0)
+    covariance, mean_low = ring.unit * (waiting + arriving), ring.unit * (ring.slope(lows) + 1)
+    variance_low = _without_rounding(variance_total - variance_high - 2 * covariance, variance_total)
+    return Moments(
+        jnp.stack([mean_high, mean_low, mean_total]),
+        jnp.stack([variance_high, variance_low, variance_total]),
+        jnp.stack([queue.free_slots(), lows[0] * batch.none.sum(axis=0), queue.empty()]),
+        covariance,
+    )
+
+
+def _one_class(batch: Counts, spare: Array) -> tuple[Array, Array]:
+    """The mean and the variance of the packets present. Those waiting are a geometric sum of ladder heights."""
+    _, mean, square = _moments(padded(batch.rise, before=1)) / spare
+    _, batch_mean, batch_square = _moments(batch.pmf)
+    return mean + batch_mean, square + mean**2 + batch_square - batch_mean**2
+
+
+def _depart(state: _State, moments: Array) -> _State:
+    # Rounding would add up in the sums that the recursion conserves, so they are set anew from what must hold.
+    mass = moments[0, _NO_LOW] + moments[0, _PACKETS]
+    some_low = _ratio(moments[0, _PACKETS], moments[0, _SOME_LOW])
+    lows = _ratio(moments[1, _PACKETS] - some_low * moments[1, _SOME_LOW], moments[0, _LOWS])
+    scale = lax.stop_gradient(jnp.stack([jnp.ones_like(mass), some_low, lows, jnp.ones_like(mass)]) / mass)
+    first, second, (m0, m1, m2) = state.near[0] * scale, state.near[1] * scale, state.far * scale
+    last_low = second[_PACKETS]
+    at_zero = [
+        first[_NO_LOW] + second[_NO_LOW] + last_low,
+        _not_negative(first[_SOME_LOW] - last_low) + second[_SOME_LOW],
+        _not_negative(first[_LOWS] - first[_SOME_LOW]) + second[_LOWS],
+        jnp.zeros_like(mass),
+    ]
+    near = jnp.concatenate([jnp.stack(at_zero)[None], padded(state.near[2:], after=1) * scale])
+    return _State(near, jnp.stack([m0, m1 - m0, m2 - 2 * m1 + m0]))
+
+
+def _arriving(arrivals: Arrivals, size: int) -> Callable[[_State], _State]:
+    """Each vector is convolved with a kernel of its own, and with another takes in from the states without lows."""
+    none, some, unit = arrivals.batches(arrivals.largest_batch, per_low=False).lows
+    some = unit * some
+    with_lows, lows = some.sum(axis=0), ((counting(some) + 1) * some).sum(axis=0)
+    packets_with_lows = padded(by_sum(some), before=1)[: arrivals.largest_batch + 1]
+    taps = len(packets_with_lows)
+    none, with_lows, lows = (resized(kernel, taps) for kernel in (none, with_lows, lows))
+    own = jnp.stack([none, none + with_lows, none + with_lows, none + packets_with_lows], axis=1)
+    other = jnp.stack([jnp.zeros_like(none), with_lows, lows, packets_with_lows], axis=1)
+    convolve, passes, adds = (
+        _convolution(own, other, size),
+        *zip(*(_far_effects(k, size) for k in (own, other)), strict=True),
+    )
+
+    def sources(vectors: Array) -> Array:
+        return vectors[:, _NO_LOW, None] + (np.arange(4) == _LOWS)[:, None] * vectors[:, _SOME_LOW, None]
+
+    def arrive(state: _State) -> _State:
+        far = jnp.zeros_like(state.far)
+        for (near, (m0, m1, m2)), passing, (a0, a1, a2) in zip((state, map(sources, state)), passes, adds, strict=True):
+            far += jnp.stack([m0 * a0, m1 * a0 + m0 * a1, m2 * a0 + 2 * m1 * a1 + m0 * a2])
+            far += (passing * near[size - passing.shape[1] :]).sum(axis=1)
+        return _State(convolve(state.near, sources(state.near)), far)
+
+    return arrive
+
+
+def _convolution(own: Array, other: Array, size: int) -> Callable[[Array, Array], Array]:
+    if len(own) <= 4 * _TAPS_AT_ONCE:
+        return lambda first, second: convolved(first, own, size) + convolved(second, other, size)
+    # Of a long kernel only the taps that matter at these rates are used.
+    taps = _TAPS_AT_ONCE * math.ceil(min(len(own), size) / _TAPS_AT_ONCE)
+    kernels = [resized(kernel, taps) for kernel in (own, other)]
+    needed = sum(tail_sums(kernel) > 1e-20 * kernel.sum(axis=0) for kernel in kernels).any(axis=(1, 2)).sum()
+
+    def convolve(*vectors: Array) -> Array:
+        wide = [padded(vector, before=taps) for vector in vectors]
+
+        def add(group: Array, so_far: Array) -> Array:
+            for tap in (group * _TAPS_AT_ONCE + k for k in range(_TAPS_AT_ONCE)):
+                so_far += sum(row(k, tap) * rows(x, taps - tap, size) for k, x in zip(kernels, wide, strict=True))
+            return so_far
+
+        return lax.fori_loop(0, -(-needed // _TAPS_AT_ONCE), add, jnp.zeros_like(vectors[0]))
+
+    return convolve
+
+
+def _far_effects(kernel: Array, size: int) -> tuple[Array, Array]:
+    """The moments [3, counts, 4, B] that a kernel carries from the last counts past n; and its own moments."""
+    reach = min(len(kernel) - 1, size)
+    t0, t1, t2 = (tail_sums(counting(kernel) ** power * kernel)[reach:0:-1] for power in range(3))
+    count = size - reach + counting(t0)
+    return jnp.stack([t0, count * t0 + t1, count**2 * t0 + 2 * count * t1 + t2]), _moments(kernel)
+
+
+def _read(state: _State, moments: Array) -> Moments:
+    no_low, some_low, lows, packets = jnp.moveaxis(moments, 1, 0)
+    highs, total = no_low + some_low, no_low + packets
+    mean = jnp.stack([highs[1], lows[0], total[1]])
+    square = jnp.stack([highs[2], packets[2] - some_low[2] - 2 * lows[1], total[2]])
+    empty = jnp.stack([state.near[0, _NO_LOW] + state.near[0, _SOME_LOW], no_low[0], state.near[0, _NO_LOW]])
+    variance = _without_rounding(square - mean**2, square.at[1].set(packets[2]))
+    return Moments(mean, variance, empty - _not_negative(lax.stop_gradient(empty) - 1), lows[1] - mean[0] * mean[1])
+
+
+def _moments(pmf: Array) -> Array:
+    return jnp.stack([(counting(pmf) ** power * pmf).sum(axis=0) for power in range(3)])
+
+
+def _ratio(wanted: Array, found: Array) -> Array:
+    return jnp.where((wanted > 0) & (found > 0), wanted / found, 1)
+
+
+def _not_negative(value: Array) -> Array:
+    return value - lax.stop_gradient(jnp.minimum(value, 0))
+
+
+def _without_rounding(variance: Array, scale: Array) -> Array:
+    return variance - lax.stop_gradient(jnp.where(variance > _ROUNDING * scale, 0, variance))
