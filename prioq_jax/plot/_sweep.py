@@ -57,7 +57,7 @@ def sweep(
 
     hues = [hue] if hue else []
     for name in [] if y else free:
-        if _count(data, [*hues, name]) <= MOST_LINES and _tells_apart(data, [x, *hues], name):
+        if _count(data, [*hues, name]) <= MOST_LINES and _tells_apart(data, hues, name):
             hues.append(name)
     shown = {dim for name in (x, y, *hues) if name for dim in data[name].dims}
     data = data.isel({dim: size // 2 for dim, size in data.sizes.items() if dim not in shown})
@@ -122,7 +122,9 @@ def _distinct(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _tells_apart(data: "Dataset", names: Sequence[str], other: str) -> bool:
-    return _count(data, [*names, other]) > _count(data, names)
+    """Whether `other` splits the lines further, though not a table into its single rows."""
+    count = _count(data, [*names, other])
+    return count > _count(data, names) and (other in data.dims or _count(data, [other]) < data[other].size)
 
 
 def _spans_a_map(data: "Dataset", x: str, y: str) -> bool:
@@ -133,6 +135,11 @@ def _spans_a_map(data: "Dataset", x: str, y: str) -> bool:
 
 def _is_numeric(values: np.ndarray) -> bool:
     return values.dtype.kind in "iuf"
+
+
+def _is_monotone(values: np.ndarray) -> bool:
+    steps = np.diff(_distinct(values)[1])
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def _setting(name: str, value: Any) -> str:
@@ -185,14 +192,16 @@ def _lines(data: "Dataset", names: list[str], x: str, hues: list[str], ax: "Axes
     """Colour tells the hues apart, and dashes the measures; without hues, colour tells the measures apart."""
     from matplotlib.lines import Line2D
 
-    columns = _columns(data, [*names, x, *hues])
+    others = [str(name) for name in data.coords if name not in data.dims and data[name].dims == data[x].dims]
+    columns = _columns(data, [*names, x, *hues, *others])
     distinct, codes = _distinct(columns[x])
     positions, groups = _positions(ax, "x", distinct), _groups([columns[hue] for hue in hues], len(codes))
     members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
     colours, keys = _colours(ax, {hue: columns[hue][[rows[0] for rows in members]] for hue in hues})
     for rows, colour, key in zip(members, colours, keys, strict=True):
         rows = rows[codes[rows].argsort(kind="stable")]
-        joined = np.diff(codes[rows]).all()
+        # A table's rows form a curve only if its other columns move steadily with x.
+        joined = np.diff(codes[rows]).all() and all(_is_monotone(columns[other][rows]) for other in others)
         for k, name in enumerate(names):
             ax.plot(
                 positions[codes[rows]],

@@ -51,7 +51,7 @@ class Descender(NamedTuple):
 class _Lane(NamedTuple):
     x: Array  # the point to try next
     newton: Newton
-    first_order: FirstOrder | None
+    explorer: FirstOrder | None
     converged: Array
 
 
@@ -66,37 +66,42 @@ def _descend(plan: Descender, problems: Problems, x: Array, box: Box, explore: A
     """The number of points tried, the path [step, lane, n + goals], and which lanes converged."""
     measures_at = functools.partial(_measures, plan.names, plan.goals)
 
-    def first_lane(problem: Problems, x: Array, box: Box) -> _Lane:
-        unsolved = jnp.full(len(plan.goals), jnp.nan)
-        nowhere = Point.of(x, unsolved, jnp.outer(unsolved, x), problem.limits, box)
-        explorer = None if plan.optimizer is None else FirstOrder.at(plan.optimizer, x, problem.limits, box)
-        return _Lane(x, Newton.at(nowhere), explorer, jnp.array(False))
+    def trial_at(x: Array) -> Point:
+        # The lanes are independent, so one shift of them all gives each its own Jacobian.
+        shifted = jax.jacfwd(lambda shift: (measures_at(problems, x + shift),) * 2, has_aux=True)
+        jacobian, measures = shifted(jnp.zeros(len(plan.names)))
+        return jax.vmap(Point.of)(x, measures, jacobian, problems.limits, box)
 
-    def advance(step: Array, lane: _Lane, problem: Problems, box: Box, *seen: Array) -> tuple[_Lane, Array]:
-        trial = Point.of(lane.x, *seen, problem.limits, box)  # type: ignore[call-arg, arg-type]
-        state = newton.judge(lane.newton, trial, box)
-        state = choose(step <= explore, Newton.at(state.best), state)
-        state, x, converged = newton.propose(state, trial, box)
-        explorer, shown = lane.first_order, state.best
-        if explorer is not None:
-            alone = problem.take(None)
-            explorer, ahead = first_order.advance(
-                plan.optimizer, explorer, trial, problem.limits, box, lambda x: measures_at(alone, x[None])[0]
-            )
-            x, converged, shown = choose(step < explore, (ahead, False, trial), (x, converged, shown))
-        moved, shown = choose(lane.converged, (lane, lane.newton.best), (_Lane(x, state, explorer, converged), shown))
-        return moved, jnp.concatenate([shown.x, shown.measures])
+    def by_optimizer(lane: _Lane, trial: Point, box: Box, problem: Problems) -> _Lane:
+        if lane.explorer is None:
+            return lane
+        alone = problem.take(None)
+        explorer, x = first_order.advance(
+            plan.optimizer, lane.explorer, trial, problem.limits, box, lambda x: measures_at(alone, x[None])[0]
+        )
+        return lane._replace(x=x, explorer=explorer)
 
     def iterate(state: tuple[Array, _Lane, Array]) -> tuple[Array, _Lane, Array]:
         step, lanes, path = state
-        # The lanes are independent, so one shift of them all gives each its own Jacobian.
-        shifted = jax.jacfwd(lambda shift: (measures_at(problems, lanes.x + shift),) * 2, has_aux=True)
-        jacobian, measures = shifted(jnp.zeros(len(plan.names)))
-        lanes, shown = jax.vmap(functools.partial(advance, step))(lanes, problems, box, measures, jacobian)
-        return step + 1, lanes, path.at[step].set(shown)
+        trial = trial_at(lanes.x)
+        # Branches also keep XLA from copying each stage into every result of the next, which triples its work.
+        judged = lax.cond(step > explore, jax.vmap(newton.judge), jax.vmap(newton.restart), lanes.newton, trial, box)
+        lanes = lanes._replace(newton=jax.vmap(choose)(lanes.converged, lanes.newton, judged))
+        shown = choose(step < explore, trial, lanes.newton.best)
+        lanes = lax.cond(step < explore, jax.vmap(by_optimizer), jax.vmap(_by_newton), lanes, trial, box, problems)
+        return step + 1, lanes, path.at[step].set(jnp.hstack([shown.x, shown.measures]))
+
+    def first_lane(x: Array, limits: Array, box: Box) -> _Lane:
+        explorer = None if plan.optimizer is None else FirstOrder.at(plan.optimizer, x, limits, box)
+        return _Lane(x, Newton.at(Point.unsolved(x, len(limits))), explorer, jnp.array(False))
 
     longest = 1 + NEWTON_STEPS + (plan.optimizer is not None) * OPTIMIZER_STEPS
     path = jnp.zeros((longest, len(x), len(plan.names) + len(plan.goals)))
-    first = (jnp.array(0), jax.vmap(first_lane)(problems, x, box), path)
+    first = (jnp.array(0), jax.vmap(first_lane)(x, problems.limits, box), path)
     steps, lanes, path = lax.while_loop(lambda state: (state[0] <= most) & ~state[1].converged.all(), iterate, first)
     return steps, path, lanes.converged
+
+
+def _by_newton(lane: _Lane, trial: Point, box: Box, _: Problems) -> _Lane:
+    state, x, converged = newton.propose(lane.newton, trial, box)
+    return _Lane(x, state, lane.explorer, lane.converged | converged)

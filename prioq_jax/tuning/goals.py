@@ -166,11 +166,18 @@ def excess(measures: Values, limits: Values) -> Values:
 
     Both ends are then bold. A linear forecast leaps from a loss of 1e-200 to the limit, and a logarithmic one back.
     """
-    xp = namespace(measures, limits)
-    unit = xp.where(limits == 0, 1, abs(xp.clip(limits, -1 / TINY, 1 / TINY)))
-    with np.errstate(over="ignore"):
-        scaled, limit = (xp.arcsinh(xp.clip(x / unit, -1e307, 1e307)) for x in (measures, limits))
-    return scaled - limit
+    xp, unit = namespace(measures, limits), _unit(limits)
+    with np.errstate(over="ignore", invalid="ignore"):
+        past = xp.clip((measures - limits) / unit, -1e307, 1e307)
+    return xp.where(past > 0, xp.log1p(abs(past)), past.clip(-1 / TINY))
+
+
+def excess_slope(measures: Values, limits: Values) -> Values:
+    return 1 / (_unit(limits) + jnp.maximum(measures - limits, 0))
+
+
+def _unit(limits: Values) -> Values:
+    return namespace(limits).where(limits == 0, 1, abs(limits).clip(max=1 / TINY))
 
 
 def violation(measures: Values, limits: Values) -> Values:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prioq_jax.tuning.goals import TINY, excess, violation
+from prioq_jax.tuning.goals import TINY, excess, excess_slope, violation
 from prioq_jax.tuning.quadratic import minimise_quadratic
 
 # Relative differences in a measure below this are rounding.
@@ -49,13 +49,16 @@ class Point(NamedTuple):
     @classmethod
     def of(cls, x: Array, measures: Array, jacobian: Array, limits: Array, box: Box) -> "Point":
         objective, limited = measures[0], measures[1:]
-        past, growth = jax.jvp(lambda y: excess(y, limits), (limited,), (jnp.ones_like(limited),))
-        # The derivative of arcsinh squares its argument, which overflows long before the argument does.
-        growth = jnp.where(past > 100, 1 / limited, growth)
+        past, growth = excess(limited, limits), excess_slope(limited, limits)
         scales = jnp.concatenate([1 / jnp.where(objective == 0, 1, abs(objective))[None], growth])
         slopes = jnp.clip(jnp.nan_to_num(scales[:, None] * jacobian * box.width), -1e100, 1e100)
         missed = jnp.where(jnp.isnan(objective), jnp.inf, violation(limited, limits))
         return cls(x, measures, slopes[0], jnp.nan_to_num(past), slopes[1:], missed)
+
+    @classmethod
+    def unsolved(cls, x: Array, limits: int) -> "Point":
+        rows = jnp.zeros((limits, len(x)))
+        return cls(x, jnp.full(1 + limits, jnp.nan), jnp.zeros(len(x)), jnp.zeros(limits), rows, jnp.float64(jnp.inf))
 
     @property
     def feasible(self) -> Array:
@@ -90,6 +93,11 @@ class Newton(NamedTuple):
 
 def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def restart(state: Newton, trial: Point, box: Box) -> Newton:
+    """Keep the better point, and nothing else: the trial was not a step of this method."""
+    return Newton.at(choose(trial.beats(state.best, box), trial, state.best))
 
 
 def judge(state: Newton, trial: Point, box: Box) -> Newton:

@@ -64,6 +64,8 @@ class Score(NamedTuple):
         return (self.violation < other.violation * (1 - by)) | ((self.violation <= other.violation) & lower)
 
     def best_of_each(self, owners: np.ndarray) -> np.ndarray:
-        """The index of each owner's best point, in the order of the owners."""
-        order = np.lexsort((self.objective, self.violation, owners))
-        return order[np.unique(owners[order], return_index=True)[1]]
+        """The index of each owner's best point, where `owners` ascends. If only rounding differs, the first wins."""
+        _, first, groups = np.unique(owners, return_index=True, return_inverse=True)
+        best = np.lexsort((self.objective, self.violation, owners))[first][groups]
+        rivals = np.flatnonzero(~Score(self.violation[best], self.objective[best]).beats(self))
+        return rivals[np.unique(owners[rivals], return_index=True)[1]]

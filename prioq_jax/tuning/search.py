@@ -5,7 +5,6 @@ walks over *cells*: a whole-number parameter is held at one value, and a real th
 numbers, where every measure is smooth. The walk ends when no neighbouring cell holds a better point.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -17,11 +16,11 @@ import numpy as np
 from prioq_jax.models.core.model import Model
 from prioq_jax.tuning.descent import NEWTON_STEPS, OPTIMIZER_STEPS, Descender
 from prioq_jax.tuning.goals import Goal, Problems, columns
-from prioq_jax.tuning.newton import ROUNDING, Box
+from prioq_jax.tuning.newton import Box
 from prioq_jax.tuning.paths import Paths, Score
+from prioq_jax.tuning.scan import promising, scan_points
 from prioq_jax.tuning.variables import Variable, present_value
 
-_MOST_STARTS = 8
 _MOST_ROUNDS = 200
 # Up to this many combinations of whole numbers are all tried: when each is one solve, and when each is a descent.
 _MOST_SOLVES, _MOST_DESCENTS = 4096, 64
@@ -50,6 +49,8 @@ def best_paths(
 
 
 class _Search:
+    """Rows of points and paths belong to the problems that an array `owners` lists, in ascending order."""
+
     def __init__(
         self, descender: Descender, variables: Sequence[Variable], problems: Problems, lower: Any, upper: Any
     ) -> None:
@@ -58,94 +59,70 @@ class _Search:
         self.strides = np.array([variable.stride for variable in variables])
         self.whole = self.strides > 0
         self.kinked = np.array([variable.is_threshold for variable in variables]) & ~self.whole
+        self.counts = np.where(self.whole, (upper[0] - lower[0]) // self.strides.clip(1) + 1, 1)
 
     def run(self, present: np.ndarray) -> Paths:
-        counts = (self.upper[0] - self.lower[0]) // np.maximum(self.strides, 1) * self.whole + 1
-        if self.whole.all() and counts.prod() <= _MOST_SOLVES:
-            return self._try_all(self._lattice(counts))
-        paths = self._descend_from_scan(present)
+        if self.whole.all() and self.counts.prod() <= _MOST_SOLVES:
+            return self._try_all()
+        owners, descents = self._descend_from_scan(present)
+        paths = self._best(owners, descents)
         if self.whole.any():
-            x = self._rounded(paths.ends[:, : self.size])
-            starts = x[:, None] + self._offsets()
-            if counts.prod() <= _MOST_DESCENTS:
-                starts = np.where(self.whole, self._lattice(counts), x[:, None])
-            paths = paths.continued(self.everyone, self._best_in_cells(self.everyone, starts))
+            paths = paths.continued(self.everyone, self._best_whole(owners, descents.ends, paths.ends))
         return self._on_whole_numbers(self._walk(paths))
 
-    def _lattice(self, counts: np.ndarray) -> np.ndarray:
-        return self.lower[0] + self.strides * np.indices(counts.astype(int).tolist()).reshape(self.size, -1).T
+    def _lattice(self) -> np.ndarray:
+        return self.lower[0] + self.strides * np.indices(self.counts.astype(int).tolist()).reshape(self.size, -1).T
 
-    def _rounded(self, x: np.ndarray) -> np.ndarray:
-        return np.where(self.whole, self.lower + self.strides * np.round((x - self.lower) / self.strides.clip(1)), x)
-
-    def _try_all(self, lattice: np.ndarray) -> Paths:
-        found = []
+    def _try_all(self) -> Paths:
+        lattice, found = self._lattice(), []
         for group in np.array_split(self.everyone, math.ceil(len(self.everyone) * len(lattice) / 2**18)):
             owners = np.repeat(group, len(lattice))
             tried = self.descender.measure(self.problems.take(owners), np.tile(lattice, (len(group), 1)))
             found.append(self._best(owners, tried))
         return Paths.stacked(found)
 
-    def _descend_from_scan(self, present: np.ndarray) -> Paths:
-        """Start from the points of the scan that are better than those around them."""
-        design, neighbours = _scan(self.size)
-        lower, upper = self.lower[:, None], self.upper[:, None]
-        with np.errstate(all="ignore"):
-            wide = (lower > 0) & (upper > 100 * lower)
-            x = np.where(wide, lower * (upper / lower) ** design, lower + design * (upper - lower))
-        x = np.concatenate([np.where(design == 1, upper, x.clip(lower, upper)), present[:, None]], axis=1)
-        owners = np.repeat(self.everyone, x.shape[1])
-        scanned = self._descend(owners, x.reshape(-1, self.size)).ends.reshape(*x.shape[:2], -1)
-
-        score = Score.of(scanned, self.problems.limits[:, None])
-        ranks = np.lexsort((score.objective, score.violation)).argsort(axis=1)
-        valleys = np.pad(ranks[:, :-1] < ranks[:, neighbours].min(axis=2), [(0, 0), (0, 1)])
-        promising = valleys | (ranks < min(2 * self.size - 1, _MOST_STARTS // 2))
-        order = np.where(promising, ranks, ranks.shape[1]).argsort(axis=1).argsort(axis=1)
-        owners, chosen = np.nonzero(promising & (order < _MOST_STARTS))
+    def _descend_from_scan(self, present: np.ndarray) -> tuple[np.ndarray, Paths]:
+        x = scan_points(self.lower, self.upper, present)
+        scanned = self._descend(*_rows(self.everyone, x)).ends.reshape(*x.shape[:2], -1)
+        owners, chosen = promising(Score.of(scanned, self.problems.limits[:, None]), self.size)
         explore = 0 if self.descender.optimizer is None else OPTIMIZER_STEPS
-        return self._best(owners, self._descend(owners, x[owners, chosen], explore=explore, finish=NEWTON_STEPS))
+        return owners, self._descend(owners, x[owners, chosen], explore=explore, finish=NEWTON_STEPS)
+
+    def _best_whole(self, owners: np.ndarray, ends: np.ndarray, best: np.ndarray) -> Paths:
+        """Try the whole numbers around the end of each descent; and if there are few in all, every one."""
+        x, lower = ends[:, : self.size], self.lower[owners]
+        x = np.where(self.whole, lower + self.strides * np.round((x - lower) / self.strides.clip(1)), x)
+        starts = [_rows(owners, x[:, None] + _offsets(self.strides))]
+        if self.counts.prod() <= _MOST_DESCENTS:
+            starts.append(_rows(self.everyone, np.where(self.whole, self._lattice(), best[:, None, : self.size])))
+        table = np.vstack([np.column_stack(pair) for pair in starts])
+        table = table[np.unique(np.round(table, 6), axis=0, return_index=True)[1]]
+        return self._best_in_cells(table[:, 0].astype(int), table[:, 1:])
 
     def _walk(self, paths: Paths) -> Paths:
         """A point's own cell is among those tried, since a fresh descent mends one that misjudged the curvature."""
-        walking = self.everyone
+        walking, offsets = self.everyone, _offsets(self.strides + self.kinked)
         for _ in range(_MOST_ROUNDS):
             here, limits = paths.ends[walking], self.problems.limits[walking]
-            sequels = self._best_in_cells(walking, here[:, None, : self.size] + self._offsets())
+            sequels = self._best_in_cells(*_rows(walking, here[:, None, : self.size] + offsets))
             old, new = Score.of(here, limits), Score.of(sequels.ends, limits)
-            crossed = (np.floor(sequels.ends) != np.floor(here))[:, : self.size][:, self.whole | self.kinked].any(
-                axis=1
-            )
+            crossed = (np.floor(sequels.ends) != np.floor(here))[:, np.flatnonzero(self.whole | self.kinked)].any(1)
             taken = np.where(crossed, new.beats(old), ~old.beats(new))
             paths = paths.continued(walking[taken], sequels.take(taken))
-            walking = walking[taken & (crossed | new.beats(old, by=1e-8))]
+            walking = walking[taken & (crossed & self.whole.any() | new.beats(old, by=1e-8))]
             if not len(walking):
                 break
         return Paths(paths.points, paths.converged & ~np.isin(self.everyone, walking))
 
-    def _offsets(self) -> np.ndarray:
-        """To the cell itself, and to its neighbours along up to three axes at once."""
-        choices = [(0, -step, step) if step else (0,) for step in self.strides + self.kinked]
-        axes = 3 if (self.whole | self.kinked).sum() <= 4 else 1
-        moves = (
-            dict(zip(moving, steps, strict=True))
-            for count in range(axes + 1)
-            for moving in itertools.combinations(range(self.size), count)
-            for steps in itertools.product(*(choices[k][1:] for k in moving))
-        )
-        return np.array([[move.get(k, 0) for k in range(self.size)] for move in moves])
-
-    def _best_in_cells(self, rows: np.ndarray, starts: np.ndarray) -> Paths:
-        """For each problem of `rows`, the best descent from its starts [rows, start, n], each kept within its cell."""
-        lower, upper = self.lower[rows, None], self.upper[rows, None]
-        exists = np.where(self.kinked, np.floor(starts) == np.floor(starts.clip(lower, upper)), True).all(axis=2)
-        exists &= np.where(self.whole, starts == starts.clip(lower, upper), True).all(axis=2)
-        owners, x = rows[np.nonzero(exists)[0]], starts.clip(lower, upper)[exists]
+    def _best_in_cells(self, owners: np.ndarray, starts: np.ndarray) -> Paths:
+        """Each owner's best descent, where each is kept within the cell of its start, if that is in the box."""
+        x = starts.clip(self.lower[owners], self.upper[owners])
+        inside = np.where(self.kinked, np.floor(x) == np.floor(starts), x == starts).all(axis=1)
+        owners, x = owners[inside], x[inside]
         # A cell stops short of its upper end, where the derivative is that of the next cell.
-        floor, ceiling = np.floor(x), np.nextafter(np.floor(x) + 1, 0)
-        least = np.where(self.whole, x, np.where(self.kinked, floor, -np.inf))
-        most = np.where(self.whole, x, np.where(self.kinked, ceiling, np.inf))
-        return self._best(owners, self._descend(owners, x, least, most, finish=NEWTON_STEPS), favour_first=True)
+        least = np.select([self.whole, self.kinked], [x, np.floor(x)], -np.inf)
+        most = np.select([self.whole, self.kinked], [x, np.nextafter(np.floor(x) + 1, 0)], np.inf)
+        return self._best(owners, self._descend(owners, x, least, most, finish=NEWTON_STEPS))
 
     def _on_whole_numbers(self, paths: Paths) -> Paths:
         """A threshold at the upper end of its cell is the next whole number, but for rounding."""
@@ -160,24 +137,23 @@ class _Search:
         box = Box(np.maximum(self.lower[owners], least), np.minimum(self.upper[owners], most))
         return self.descender.descend(self.problems.take(owners), x, box, **steps)
 
-    def _best(self, owners: np.ndarray, paths: Paths, *, favour_first: bool = False) -> Paths:
-        score = Score.of(paths.ends, self.problems.limits[owners])
-        if favour_first:
-            favour = ROUNDING * (np.diff(owners, prepend=-1) > 0) * abs(np.nan_to_num(score.objective))
-            score = score._replace(objective=score.objective - favour)
-        return paths.take(score.best_of_each(owners))
+    def _best(self, owners: np.ndarray, paths: Paths) -> Paths:
+        return paths.take(Score.of(paths.ends, self.problems.limits[owners]).best_of_each(owners))
 
 
-@functools.cache
-def _scan(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points [K, size] that cover the unit cube and its faces, and each one's nearest others."""
-    if size <= 3:
-        side = {1: 13, 2: 9, 3: 6}[size]
-        design = np.indices([side] * size).reshape(size, -1).T / (side - 1)
-    else:
-        from scipy.stats import qmc
+def _rows(owners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Several points for each owner, [R, K, n], as a flat list."""
+    return np.repeat(owners, points.shape[1]), points.reshape(-1, points.shape[2])
 
-        design = (1.2 * qmc.Sobol(size, scramble=False).random(256) - 0.1).clip(0, 1)
-    distances = np.linalg.norm(design[:, None] - design, axis=2)
-    nearest = distances.argsort(axis=1, kind="stable")[:, 1 : 2 * size + 1]
-    return design, nearest
+
+def _offsets(strides: np.ndarray) -> np.ndarray:
+    """From a cell to itself, and to its neighbours: along up to three axes at once, unless that makes too many."""
+    axes = np.flatnonzero(strides).tolist()
+    most = 3 if len(axes) <= 4 else 2 if len(axes) <= 8 else 1
+    moves = (
+        dict(zip(moving, signs, strict=True))
+        for count in range(most + 1)
+        for moving in itertools.combinations(axes, count)
+        for signs in itertools.product((-1, 1), repeat=count)
+    )
+    return strides * np.array([[move.get(k, 0) for k in range(len(strides))] for move in moves])
