@@ -48,6 +48,24 @@ class Toy(Model):
         return Solved((), status, {"loss": loss, "cost": cost + sum(self.floors)})
 
 
+def local_chain():
+    """A user's chain whose class cannot be imported, like one in a notebook."""
+
+    class Queue(pq.Chain):
+        load: float
+        places: int
+        initial = {"n": 0}  # noqa: RUF012
+
+        def events(self, s):
+            yield pq.Event(when=s.n < self.places, rate=self.load, move={"n": +1})
+            yield pq.Event(when=s.n > 0, rate=1.0, move={"n": -1})
+
+        def measures(self, s):
+            return {"loss": s.n == self.places}
+
+    return Queue
+
+
 def toy_loss(load, places):
     return load**places / sum(load**k for k in range(places + 1))
 

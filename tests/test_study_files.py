@@ -96,6 +96,16 @@ def test_tune_and_dimension_become_plain_arguments(saved):
     assert study.model().rate_low == 0.9
 
 
+def test_the_size_to_find_need_not_be_given(saved):
+    study = read_study(
+        saved("""model = "Burst"
+        parameters = { gap = { 1 = 0.5, 4 = 0.5 }, size_high = 2, size_low = 2, share_high = 0.5, buffer_high = 5 }
+        dimension = { size = "buffer", at_most = { low_loss = 0.01 } }
+        """)
+    )
+    assert study.model().buffer >= 5
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -13,7 +13,7 @@ import xarray as xr
 import prioq_jax as pq
 from prioq_jax.sweeping import plan, room
 from tests.support import assert_close, central_difference, compilations
-from tests.sweep_support import MANY_CHUNKS, Toy, python, toy_loss
+from tests.sweep_support import MANY_CHUNKS, Toy, local_chain, python, toy_loss
 
 pytestmark = pytest.mark.filterwarnings("error::prioq_jax.StatusWarning")
 
@@ -61,20 +61,8 @@ def test_lists_pmfs_options_and_entries_can_be_axes():
 
 
 def test_a_chain_of_ones_own():
-    class Queue(pq.Chain):
-        load: float
-        places: int
-        initial = {"n": 0}  # noqa: RUF012
-
-        def events(self, s):
-            yield pq.Event(when=s.n < self.places, rate=self.load, move={"n": +1})
-            yield pq.Event(when=s.n > 0, rate=1.0, move={"n": -1})
-
-        def measures(self, s):
-            return {"loss": s.n == self.places}
-
     loads = np.array([0.1, 1, 3])
-    grid = pq.sweep(Queue(load=1, places=9), {"places": [1, 2], "load": loads}, gradients=["load"])
+    grid = pq.sweep(local_chain()(load=1, places=9), {"places": [1, 2], "load": loads}, gradients=["load"])
     assert_close(grid.loss, [toy_loss(loads, 1), toy_loss(loads, 2)])
     assert_close(grid.d_loss_d_load[0], 1 / (1 + loads) ** 2)
 
@@ -92,6 +80,13 @@ def test_a_further_result_that_some_sizes_lack():
     with pytest.warns(pq.StatusWarning, match="1 of 2 points INVALID .*needs finite places"):
         grid = pq.sweep(Reporting(load=0.5), {"places": [math.inf, 3]}, measures=["space", "loss"])
     np.testing.assert_array_equal(grid.space_left, [np.nan, 2.5])
+
+
+def test_a_class_that_only_some_points_have_is_nan_at_the_others():
+    queue = pq.MultiClass(rates=[1, 1], service_rates=1.0, buffer=0)
+    grid = pq.sweep(queue, {"rates": [[1, 2], [1, 1, 2]]})
+    assert_close(grid.low_loss, [3 / 4, 4 / 5])  # Erlang's loss formula for one server
+    np.testing.assert_allclose(grid.class1_loss, [np.nan, 4 / 5])
 
 
 def test_without_axes_there_is_one_point():

@@ -7,11 +7,10 @@ import pytest
 import xarray as xr
 
 import prioq_jax as pq
-from prioq_jax.models.core.parameters import declare, rate
 from prioq_jax.sweeping.results import read_result
 from prioq_jax.sweeping.store import Store
 from tests.support import assert_close
-from tests.sweep_support import MANY_CHUNKS, STUDIES, Toy, prioq  # noqa: F401
+from tests.sweep_support import MANY_CHUNKS, STUDIES, Toy, local_chain, prioq  # noqa: F401
 
 distributed = pytest.importorskip("distributed")
 
@@ -35,16 +34,9 @@ def client():
 
 
 def test_a_class_that_workers_cannot_import_is_sent_to_them(client):
-    class Local(Toy):
-        tip: float = declare(rate("a tip"), default=0.0)
-
-        def _solve(self):
-            solved = super()._solve()
-            return solved._replace(named={"cost": solved.named["cost"] + self.tip})
-
-    grid = pq.sweep(Local(load=1), {"tip": [1, 2], "places": [2, 3]}, gradients=["tip"], client=client)
-    assert_close(grid.cost, [[6, 6], [7, 7]])
-    assert_close(grid.d_cost_d_tip, 1)
+    grid = pq.sweep(local_chain()(load=1, places=1), {"load": [1, 3]}, gradients=["load"], client=client)
+    assert_close(grid.loss, [1 / 2, 3 / 4])
+    assert_close(grid.d_loss_d_load, [1 / 4, 1 / 16])
 
 
 def test_the_command_uses_a_scheduler(client, prioq, monkeypatch):  # noqa: F811

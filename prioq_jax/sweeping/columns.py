@@ -52,7 +52,7 @@ class Column:
 def column(model: type[Model], name: str, given: Sequence[Any] | np.ndarray) -> Column:
     """Sort the values. One that is out of range is kept, to be marked; one of the wrong type raises."""
     place = address(model, name)
-    if place.is_size or (place.is_number and not _has_none(given)):
+    if (place.is_size or place.is_number) and not _has_none(given):
         numbers = as_float64(name, given)
         if numbers.ndim != 1:
             raise ValueError(f"{name} needs a flat list of numbers; got {reprlib.repr(given)}")

@@ -140,7 +140,7 @@ class Plan:
             except ValueError as error:
                 errors.append(error)
                 continue
-            widest[key] = self._widest_call(work.footprint)
+            widest[key] = self._widest_call(int(work.footprint))
             by_class_count.setdefault(classes, []).append(key)
         if not widest:
             raise errors[0]

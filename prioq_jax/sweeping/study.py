@@ -20,6 +20,7 @@ from prioq_jax.sweeping.literals import literal, number
 
 FORMAT_VERSION = 1
 
+_LARGEST_GUESS = 4096
 _KEYS = ("format", "model", "measures", "gradients", "times", "start", "parameters", "sweep", "tune", "dimension")
 
 
@@ -35,11 +36,17 @@ class Study:
     def model(self) -> Model:
         """The model for `tune` or `dimension`. What they choose need not be given, and then starts mid-range."""
         guesses = {name: _middle(span) for name, span in (self.tune or {}).get("vary", {}).items()}
-        if self.dimension:
-            name = self.dimension["name"]
-            guesses[name] = max(getattr(address(self.model_class, name).parameter, "low", 0), 1)
+        if self.dimension and self.dimension["name"] not in guesses:
+            # A size may have to be at least as large as another.
+            for size in (2**power for power in range(_LARGEST_GUESS.bit_length())):
+                with contextlib.suppress(ValueError):
+                    return self._with_guesses(guesses | {self.dimension["name"]: size})
+            guesses[self.dimension["name"]] = 1
+        return self._with_guesses(guesses)
+
+    def _with_guesses(self, guesses: dict[str, Any]) -> Model:
         fields = self.model_class.__dataclass_fields__
-        needed = {n: v for n, v in guesses.items() if n in fields and fields[n].default is dataclasses.MISSING}
+        needed = {n: v for n, v in guesses.items() if n in fields and fields[n].default in (dataclasses.MISSING, None)}
         return self.model_class(**needed | self.parameters)
 
 

@@ -1,6 +1,7 @@
 """A model that lacks its swept parameters."""
 
 import dataclasses
+import inspect
 import reprlib
 from collections.abc import Mapping
 from typing import Any, Self
@@ -26,10 +27,10 @@ class Template:
     def of(cls, model_class: type[Model], given: Mapping[str, Any], swept: list[str]) -> Self:
         leaves, static = {}, {}
         for name, parameter in model_class._parameters.items():
-            value = given.get(name, model_class.__dataclass_fields__[name].default)
+            value = given.get(name, _default(model_class, name))
             if name in swept or value is None:
                 continue
-            if value is dataclasses.MISSING:
+            if value is inspect.Parameter.empty:
                 raise ValueError(f"{model_class.__name__} needs {name}: {parameter.doc}")
             stored = (static if parameter.static else leaves)[name] = parameter.coerce(name, value)
             if not parameter.static and any(np.ndim(leaf) > parameter.core_ndim for leaf in jax.tree.leaves(stored)):
@@ -45,8 +46,8 @@ class Template:
         """The fixed values for JSON. Those at their default are left out, since a release may add more of them."""
         record = {}
         for name, value in self.fixed.items():
-            default = self.cls.__dataclass_fields__[name].default
-            has_default = default is not None and default is not dataclasses.MISSING
+            default = _default(self.cls, name)
+            has_default = default is not None and default is not inspect.Parameter.empty
             if not (has_default and plain(value) == plain(self.cls._parameters[name].coerce(name, default))):
                 record[name] = plain(value)
         return record
@@ -57,3 +58,8 @@ class Template:
         model = self.cls(**self.fixed, **whole)
         entries = {name: value for name, value in swept.items() if name not in whole}
         return with_values(model, entries) if entries else model
+
+
+def _default(cls: type[Model], name: str) -> Any:
+    # From the signature, since a field's mark for "no default" loses its identity when the class is sent to a worker.
+    return inspect.signature(cls).parameters[name].default

@@ -4,6 +4,7 @@ import concurrent.futures
 import functools
 import itertools
 import os
+import pickle
 import threading
 from collections.abc import Callable, Generator, Iterable
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import jax
 
 import prioq_jax
-from prioq_jax.sweeping.chunks import Chunk, Region, Results
+from prioq_jax.sweeping.chunks import Region, Results
 from prioq_jax.sweeping.plan import Plan
 
 Write = Callable[[Region, Results], None]
@@ -45,6 +46,7 @@ def solve_here(plan: Plan, regions: Iterable[Region], write: Write) -> Generator
 
 def solve_on_cluster(client: Any, plan: Plan, regions: Iterable[Region], write: Write) -> Generator[Region, None, None]:
     """The results come back to be written here, so workers need no shared disk. Dask redoes a lost worker's chunks."""
+    import cloudpickle  # type: ignore[import-untyped]
     from distributed import as_completed
 
     waiting, finished = iter(regions), as_completed(loop=client.loop)
@@ -53,7 +55,8 @@ def solve_on_cluster(client: Any, plan: Plan, regions: Iterable[Region], write: 
     def top_up() -> None:
         wanted = _CHUNKS_AHEAD_PER_WORKER * max(sum(client.nthreads().values()), 1)
         for region in itertools.islice(waiting, max(wanted - len(running), 0)):
-            task = functools.partial(_solve_on_worker, plan.chunk(region), prioq_jax.__version__)
+            # As bytes, so that the scheduler never rebuilds a user's class, and the version is checked first.
+            task = functools.partial(_solve_on_worker, cloudpickle.dumps(plan.chunk(region)), prioq_jax.__version__)
             future = client.submit(task, pure=False)
             running[future] = region
             finished.add(future)
@@ -70,10 +73,10 @@ def solve_on_cluster(client: Any, plan: Plan, regions: Iterable[Region], write: 
             future.release()
 
 
-def _solve_on_worker(chunk: Chunk, version: str) -> Results:
+def _solve_on_worker(chunk: bytes, version: str) -> Results:
     if version != prioq_jax.__version__:
         raise ValueError(f"a worker has prioq_jax {prioq_jax.__version__}; install {version} there, as on the client")
-    return chunk.solve()
+    return pickle.loads(chunk).solve()
 
 
 def _cores() -> int:
