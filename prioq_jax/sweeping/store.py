@@ -27,6 +27,7 @@ from prioq_jax.sweeping.room import require_disk
 if TYPE_CHECKING:
     import xarray
 
+_RECORDED = {"prioq_jax_version", "study", "complete", "variables", "coordinate_order"}
 _ADVICE = "choose another name, or delete it to start again"
 
 
@@ -175,13 +176,13 @@ def _metadata(folder: Path) -> dict[str, Any]:
 
 
 def _checked_attributes(path: Path) -> dict[str, Any]:
-    try:
+    recorded: dict[str, Any] = {}
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         recorded = _metadata(path)["attributes"]
-        version, written_by = recorded["format_version"], recorded["prioq_jax_version"]
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
-        raise ValueError(f"{path} exists, and is not the store of a sweep; choose another name") from None
-    if version > FORMAT_VERSION:
+    if (written_by := recorded.get("prioq_jax_version")) and (version := recorded["format_version"]) > FORMAT_VERSION:
         raise ValueError(f"{path} has format {version}, from prioq_jax {written_by}; upgrade to read it")
+    if not recorded.keys() >= _RECORDED:
+        raise ValueError(f"{path} exists, and is not the store of a sweep; choose another name")
     return recorded
 
 

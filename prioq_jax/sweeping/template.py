@@ -25,7 +25,8 @@ class Template:
 
     @classmethod
     def of(cls, model_class: type[Model], given: Mapping[str, Any], swept: list[str]) -> Self:
-        leaves, static = {}, {}
+        leaves: dict[str, Any] = {}
+        static: dict[str, Any] = {}
         for name, parameter in model_class._parameters.items():
             value = given.get(name, _default(model_class, name))
             if name in swept or value is None:
