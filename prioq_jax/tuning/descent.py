@@ -15,7 +15,7 @@ from prioq_jax.tuning.goals import Goal, Problems, evaluate
 from prioq_jax.tuning.newton import Box, Newton, Point, choose
 from prioq_jax.tuning.paths import Paths
 
-OPTIMIZER_STEPS = 100
+OPTIMIZER_STEPS = 60
 NEWTON_STEPS = 150
 
 

@@ -109,16 +109,19 @@ def judge(state: Newton, trial: Point, box: Box) -> Newton:
     def lagrangian_slope(point: Point) -> Array:
         return best.feasible * point.slope + (state.multipliers[:, None] * point.rows).sum(axis=0)
 
-    learned = _bfgs(state.curvature, box.in_widths(trial.x - best.x), lagrangian_slope(trial) - lagrangian_slope(best))
+    step = box.in_widths(trial.x - best.x)
+    learned = _bfgs(state.curvature, step, lagrangian_slope(trial) - lagrangian_slope(best))
     comparable = (trial.feasible == best.feasible) & jnp.isfinite(trial.violation)
     curvature = jnp.where(comparable, learned, jnp.where(taken, 0, state.curvature))
+    # A step that its repairs mostly undid was too long, even if what is left of it is taken.
+    kept = taken & ((state.repairs == 0) | (abs(step).max() > state.length / 2))
     grown = jnp.maximum(state.radius, jnp.where(state.trusted, 2, 1) * state.length)
     return state._replace(
         best=choose(taken, trial, best),
         curvature=curvature,
-        radius=jnp.where(taken, grown, jnp.where(repair, state.radius, state.length / 2)),
+        radius=jnp.where(kept, grown, jnp.where(repair, state.radius, state.length / 2)),
         repairs=jnp.where(repair, state.repairs + 1, 0),
-        trusted=jnp.where(repair, state.trusted, taken),
+        trusted=jnp.where(repair, state.trusted, kept),
     )
 
 

@@ -12,15 +12,18 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from prioq_jax.models.core.model import Model
 from prioq_jax.tuning.descent import NEWTON_STEPS, OPTIMIZER_STEPS, Descender
-from prioq_jax.tuning.goals import Goal, Problems, columns
+from prioq_jax.tuning.goals import Goal, Problems, columns, excess
 from prioq_jax.tuning.newton import Box
 from prioq_jax.tuning.paths import Paths, Score
 from prioq_jax.tuning.scan import promising, scan_points
 from prioq_jax.tuning.variables import Variable, present_value
 
+# Its momentum carries a start over ridges that Newton steps would stop at. In one parameter the scan sees past them.
+_ADAM = optax.adam(0.05)
 _MOST_ROUNDS = 200
 # Up to this many combinations of whole numbers are all tried: when each is one solve, and when each is a descent.
 _MOST_SOLVES, _MOST_DESCENTS = 4096, 64
@@ -39,6 +42,8 @@ def best_paths(
     """For each problem of the flattened batch, the path to its best point."""
     count = math.prod(batch)
     lanes = 1024 if jax.default_backend() != "cpu" else 8 if count < 64 else 128
+    if optimizer is None and len(variables) > 1:
+        optimizer = _ADAM
     descender = Descender(tuple(variable.name for variable in variables), goals, optimizer, lanes)
     problems = Problems.of(model, goals, limits, batch)
     ends = [(variable.lower, variable.upper, present_value(model, variable)) for variable in variables]
@@ -101,18 +106,24 @@ class _Search:
 
     def _walk(self, paths: Paths) -> Paths:
         """A point's own cell is among those tried, since a fresh descent mends one that misjudged the curvature."""
-        walking, offsets = self.everyone, _offsets(self.strides + self.kinked)
+        walking, offsets = self.everyone[~self._cornered(paths)], _offsets(self.strides + self.kinked)
         for _ in range(_MOST_ROUNDS):
+            if not len(walking):
+                break
             here, limits = paths.ends[walking], self.problems.limits[walking]
             sequels = self._best_in_cells(*_rows(walking, here[:, None, : self.size] + offsets))
             old, new = Score.of(here, limits), Score.of(sequels.ends, limits)
             crossed = (np.floor(sequels.ends) != np.floor(here))[:, np.flatnonzero(self.whole | self.kinked)].any(1)
             taken = np.where(crossed, new.beats(old), ~old.beats(new))
             paths = paths.continued(walking[taken], sequels.take(taken))
+            paths.converged[walking] |= ~new.beats(old, by=1e-10)
             walking = walking[taken & (crossed & self.whole.any() | new.beats(old, by=1e-8))]
-            if not len(walking):
-                break
         return Paths(paths.points, paths.converged & ~np.isin(self.everyone, walking))
+
+    def _cornered(self, paths: Paths) -> np.ndarray:
+        """A lone real parameter that has run into a limit has nowhere to walk."""
+        past = excess(paths.ends[:, self.size + 1 :], self.problems.limits).max(axis=1, initial=-np.inf)
+        return (self.size == 1) & ~self.whole[0] & paths.converged & (past > -1e-7) & (past < 0)
 
     def _best_in_cells(self, owners: np.ndarray, starts: np.ndarray) -> Paths:
         """Each owner's best descent, where each is kept within the cell of its start, if that is in the box."""

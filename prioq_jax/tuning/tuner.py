@@ -39,7 +39,8 @@ def tune(
         minimize: a measure's name, such as "low_loss" or "low_waiting_time_quantile(0.99)", or a function of the
             `Solution` of one point.
         at_most: a limit for each measure, named or computed in the same way. Arrays of limits broadcast with the model.
-        optimizer: an optax optimizer to take the first steps from each start. None is needed.
+        optimizer: an optax optimizer to take the first steps from each start, in place of Adam. It sees each
+            parameter scaled to [0, 1]. Quasi-Newton steps then finish on the limits, so its settings matter little.
 
     Returns:
         `.model`, `.values`, `.solution`, `.feasible`, `.converged` and `.history`. If no setting meets the limits,
