@@ -20,12 +20,14 @@ _LANES_FOR_SMALL_CHAINS = 32
 class SparseSolver:
     """Plans once, on the host, for the moves from `sources` to `targets`. Its rates are one array [M, B].
 
-    A large chain is eliminated in `order`, if one is known to be good.
+    A large chain is eliminated in `groups` of states, if an order is known to be good.
     """
 
-    def __init__(self, size: int, sources: np.ndarray, targets: np.ndarray, order: np.ndarray | None = None) -> None:
+    def __init__(
+        self, size: int, sources: np.ndarray, targets: np.ndarray, groups: list[np.ndarray] | None = None
+    ) -> None:
         self.size, self.sources, self.targets = size, sources, targets
-        self._plan = make_plan(size, sources, targets, order)
+        self._plan = make_plan(size, sources, targets, groups)
         self.footprint = self._plan.footprint + 2 * len(sources)
         self.lanes = _LANES_FOR_SMALL_CHAINS if self._plan.tile == 1 else 1
 

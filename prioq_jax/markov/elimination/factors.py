@@ -22,7 +22,7 @@ def factor(plan: Plan, weights: Array, leak: Array) -> Array:
     tile, lanes = plan.tile, weights.shape[-1]
     first_column = np.arange(tile) * tile
     leak_cells = (np.append(plan.leaks, ONES)[:, None] * tile**2 + first_column).ravel()
-    # States that only pad the last tile leak at rate 1, and the same ones fill the tile ONES.
+    # States that only pad a tile leak at rate 1, and the same ones fill the tile ONES.
     leaks = jnp.ones((len(leak_cells), lanes)).at[plan.places].set(leak, unique_indices=True)
     cells = jnp.zeros((plan.footprint, lanes)).at[np.concatenate([plan.move_cells, leak_cells]).astype(np.int32)]
     tiles = cells.add(jnp.concatenate([weights, leaks]), mode="promise_in_bounds").reshape(

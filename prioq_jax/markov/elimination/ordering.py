@@ -50,8 +50,8 @@ def trace_fill(size: int, sources: np.ndarray, targets: np.ndarray, *, greedy: b
     return pivots
 
 
-def nested_dissection(size: int, sources: np.ndarray, targets: np.ndarray, smallest: int) -> np.ndarray:
-    """An order in which each separator follows the two parts that it separates, down to parts of `smallest` nodes."""
+def nested_dissection(size: int, sources: np.ndarray, targets: np.ndarray, smallest: int) -> list[np.ndarray]:
+    """Groups of nodes, each separator after the parts that it separates, down to parts of `smallest` nodes."""
     graph = csr_array((np.ones(len(sources)), (sources, targets)), shape=(size, size))
     graph = (graph + graph.T).tocsr()
 
@@ -70,7 +70,14 @@ def nested_dissection(size: int, sources: np.ndarray, targets: np.ndarray, small
     # A node that is joined to very many others, as after a reset, would put all nodes within two steps of each other.
     degrees = np.diff(graph.indptr)
     hubs = degrees > max(10 * np.median(degrees), np.sqrt(size))
-    return np.concatenate([*dissect(np.flatnonzero(~hubs)), np.flatnonzero(hubs)])
+    groups, rank, ranked = [], np.full(size, size), 0
+    for group in filter(len, [*dissect(np.flatnonzero(~hubs)), np.flatnonzero(hubs)]):
+        # Sorted by their earliest neighbours, the nodes that border on one part lie together, in few tiles.
+        neighbours = graph[group]
+        earliest = np.minimum.reduceat(np.append(rank[neighbours.indices], size), neighbours.indptr[:-1])
+        groups.append(group[np.argsort(earliest, kind="stable")])
+        rank[groups[-1]], ranked = ranked + np.arange(len(group)), ranked + len(group)
+    return groups
 
 
 def _separator(graph: csr_array) -> np.ndarray:

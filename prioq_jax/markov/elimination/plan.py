@@ -80,15 +80,15 @@ class Plan:
         return _table(rounds, found + 2, known + 2, entries.slot, self.rounds.max() + 1, self.tile)
 
 
-def make_plan(size: int, sources: np.ndarray, targets: np.ndarray, order: np.ndarray | None = None) -> Plan:
-    """Plan for the moves from `sources` to `targets`. A large chain follows `order`, if one is known to be good."""
+def make_plan(size: int, sources: np.ndarray, targets: np.ndarray, groups: list[np.ndarray] | None = None) -> Plan:
+    """Plan for the moves from `sources` to `targets`. A large chain is eliminated in `groups`, if given."""
     if size <= _MOST_SCALAR_STATES:
         pivots = trace_fill(size, sources, targets, greedy=True, budget=_MOST_SCALAR_PRODUCTS)
         if pivots is not None:
             return _schedule(pivots, 1, np.arange(size), sources, targets)
     tile = 16 if size < 6_000 else 32
-    places = np.argsort(nested_dissection(size, sources, targets, tile) if order is None else order)
-    tiles = -(-size // tile)
+    places = _seated(groups or nested_dissection(size, sources, targets, 3 * tile), tile)
+    tiles = places.max() // tile + 1
     rows, columns = np.divmod(np.unique(places[sources] // tile * tiles + places[targets] // tile), tiles)
     pivots = trace_fill(tiles, rows, columns, greedy=False, budget=_MOST_MULTIPLICATIONS // tile**3)
     if pivots is None or tile**2 * sum(len(p.predecessors) + len(p.successors) for p in pivots) > _MOST_STORED:
@@ -97,6 +97,16 @@ def make_plan(size: int, sources: np.ndarray, targets: np.ndarray, order: np.nda
             f"{_MOST_MULTIPLICATIONS:.0e} multiplications or {_MOST_STORED // 2**27} GiB; use smaller sizes"
         )
     return _schedule(pivots, tile, places, sources, targets)
+
+
+def _seated(groups: list[np.ndarray], tile: int) -> np.ndarray:
+    """Each state's place. A group that would straddle two tiles starts a new one, or it would tie their fill together."""
+    places, taken = np.empty(sum(map(len, groups)), int), 0
+    for group in groups:
+        if taken % tile + len(group) > tile:
+            taken += -taken % tile
+        places[group], taken = taken + np.arange(len(group)), taken + len(group)
+    return places
 
 
 def _schedule(pivots: list[Pivot], tile: int, places: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> Plan:

@@ -89,8 +89,11 @@ def half_steps(form: Form) -> HalfSteps:
     # The queue only grows while jobs keep arriving. So nearly every cycle passes through a state in which none do;
     # with those last, and the others by the length of the queue, the matrix is close to triangular.
     v1, v2, w1, w2 = space.states[nodes % count].T
-    order = np.lexsort((v1, v2, w1, nodes >= count, w2, v2 == 0))
-    return HalfSteps(SparseSolver(len(nodes), index[sources[used]], index[targets[used]], order), nodes, outcomes[used])
+    stage = np.where(v2 == 0, 2 * form.buffer + 2, 2 * w2 + (nodes >= count))
+    order = np.lexsort((v1, v2, w1, w2, stage))
+    groups = np.split(order, np.flatnonzero(np.diff(stage[order])) + 1)
+    solver = SparseSolver(len(nodes), index[sources[used]], index[targets[used]], groups)
+    return HalfSteps(solver, nodes, outcomes[used])
 
 
 def _after_gap(space: Space, gap: int) -> np.ndarray:
