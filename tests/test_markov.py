@@ -1,0 +1,88 @@
+"""The solvers themselves, on chains that are no queues."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+
+from prioq_jax.markov.clock import STRIDE, Clock
+from prioq_jax.markov.elimination import SparseSolver, plan
+from prioq_jax.markov.forward_mode import forward_mode
+from prioq_jax.markov.stationary import stationary
+from tests.oracles.plain import PlainChain, derivative
+from tests.support import assert_close
+
+
+@pytest.fixture(params=["single states", "tiles"])
+def tiling(request, monkeypatch):
+    if request.param == "tiles":
+        monkeypatch.setattr(plan, "_MOST_SCALAR_STATES", 0)
+
+
+def exact_stationary(size, sources, targets, rates):
+    edges = list(zip(sources.tolist(), targets.tolist(), rates, strict=True))
+    pmf = PlainChain(0, lambda state: [(to, mpmath.mpf(rate)) for at, to, rate in edges if at == state]).stationary()
+    return [pmf.get(state, 0) for state in range(size)]
+
+
+def test_nearly_decomposable_chains_keep_their_digits_and_gradients(tiling):
+    random, size = np.random.default_rng(0), 70
+    sources = np.concatenate([np.arange(size), random.integers(size, size=90), np.arange(1, size)])
+    targets = np.concatenate([np.roll(np.arange(size), -1), random.integers(size, size=90), np.full(size - 1, 0)])
+    rates = 10 ** random.uniform([0, -3, -25], 0, (len(sources), 3))
+    rates[5:9, 0] = 0
+    solver = SparseSolver(size, sources, targets)
+
+    def rarest_and_all(rates):
+        pmf = stationary(solver, rates)
+        return pmf[:, 1].min(), pmf
+
+    gradient, pmf = jax.jit(jax.grad(rarest_and_all, has_aux=True))(rates)
+    for lane in range(3):
+        assert_close(pmf[:, lane], exact_stationary(size, sources, targets, rates[:, lane]))
+
+    def rarest(rate):
+        return min(exact_stationary(size, sources, targets, [*rates[:3, 1], rate, *rates[4:, 1]]))
+
+    assert_close(gradient[3, 1], derivative(rarest, rates[3, 1]), 1e-7)
+
+
+def test_a_range_beyond_float64_neither_overflows_nor_spoils_the_rest(tiling):
+    size, below = 400, np.arange(399)
+    solver = SparseSolver(size, np.append(below, below + 1), np.append(below + 1, below))
+    pmf = jax.jit(lambda rates: stationary(solver, rates))(np.repeat([[10.0, 1.0], [1.0, 10.0]], size - 1, axis=0))
+    expected = 0.9 * 0.1 ** np.arange(size)
+    assert_close(pmf.T, [expected[::-1], expected])
+
+
+def test_a_chain_too_dense_to_eliminate_is_refused(monkeypatch):
+    monkeypatch.setattr(plan, "_MOST_SCALAR_STATES", 0)
+    monkeypatch.setattr(plan, "_MOST_MULTIPLICATIONS", 10**5)
+    with pytest.raises(ValueError, match="500 states is too densely connected"):
+        SparseSolver(500, *np.random.default_rng(0).integers(500, size=(2, 5000)))
+
+
+@pytest.mark.parametrize(("mean", "first"), [(1e-9, 0), (3.0, 16), (700.0, 16), (1e6, 1_000_000), (4e6, 3_990_000)])
+def test_poisson_weights_are_accurate(mean, first):
+    exact = [mpmath.exp(n * mpmath.log(mean) - mean - mpmath.loggamma(n + 1)) for n in range(first, first + STRIDE)]
+    assert_close(Clock(jnp.full((1, 1), mean), random=True).exactly(jnp.array(first)).ravel(), exact, 1e-11)
+
+
+def test_forward_mode_serves_every_order_and_mode():
+    def plain(vector, scale):
+        return (scale * jnp.sin(vector).prod(axis=0) ** 2).sum()
+
+    def through_a_loop(vector, scale):
+        def multiply(state):
+            return state[0] + 1, state[1] * jnp.sin(vector[state[0]]) ** 2
+
+        return jax.lax.while_loop(lambda state: state[0] < len(vector), multiply, (0, scale))[1]
+
+    def wrapped(vector, scale):
+        return forward_mode(through_a_loop)(vector, scale).sum()
+
+    # More inputs than are pushed forward at once.
+    vector, scale = np.random.default_rng(0).uniform(1, 2, (19, 2)), np.array([2.0, 3.0])
+    for transform in (jax.grad, lambda function: jax.jacrev(jax.grad(function), argnums=1)):
+        assert_close(jax.jit(transform(wrapped))(vector, scale), transform(plain)(vector, scale))
