@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.markov.sums import padded, resized, tail_sums, total
+from prioq_jax.markov.moves import take
+from prioq_jax.markov.sums import counting, padded, resized
 
 MASS, EXCESS = -2, -1
 
@@ -24,8 +25,9 @@ class Ring(NamedTuple):
 
     def of(self, first: Array, later: Array) -> Array:
         """The polynomial with the constant `first` [..., B] and the coefficients `later` [K, ..., B], in units."""
-        tails = tail_sums(padded(later[self.length - 1 :], after=1))
-        entries = [first[None], resized(later, self.length - 1), tails[:1], total(tails[1:])[None]]
+        rest = later[self.length - 1 :]
+        tail = jnp.stack([rest.sum(axis=0), (counting(rest) * rest).sum(axis=0)])
+        entries = [first[None], resized(later, self.length - 1), tail]
         return jnp.moveaxis(jnp.concatenate(entries), 0, -2)
 
     def one(self) -> Array:
@@ -70,12 +72,13 @@ class Ring(NamedTuple):
     def _columns(self, factor: Array) -> Array:
         """[n + 1, n + 2, B]: the factor's products with z, z², ..., zⁿ and zⁿ(z − 1)."""
         n, plain = self.length, self.plain(factor)
-        masses = tail_sums(plain[:EXCESS])
-        excesses = plain[EXCESS] + tail_sums(padded(masses[1:], after=1))
-        # Rows of 2n laid over copies of 2n + 1 entries: each begins one place earlier.
-        shifted = jnp.tile(padded(plain[:n], after=n + 1), (n + 1, 1))[: 2 * n * (n + 1)].reshape(n + 1, 2 * n, -1)
-        powers = jnp.concatenate([shifted[1:, :n], masses[-2::-1, None], excesses[-2::-1, None]], axis=1)
-        return jnp.concatenate([powers, padded(masses[:1], before=n + 1)[None]])
+        masses = lax.cumsum(plain[:EXCESS], reverse=True)
+        excesses = plain[EXCESS] + lax.cumsum(padded(masses[1:], after=1), reverse=True)
+        entries = jnp.concatenate([plain[:n], masses, excesses, jnp.zeros_like(plain[:1])])
+        power, place = jnp.arange(1, n + 2)[:, None], jnp.arange(n + 2)
+        zero, shifted = len(entries) - 1, place - power
+        index = jnp.where(place < n, jnp.where(shifted < 0, zero, shifted), 2 * n - power + (place - n) * (n + 1))
+        return take(entries, jnp.where(power <= n, index, jnp.where(place > n, n, zero)))
 
 
 class _Multiplier(NamedTuple):

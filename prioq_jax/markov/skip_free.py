@@ -64,7 +64,7 @@ class Leaky(NamedTuple):
         return lax.scan(eliminate, (at_least, leak, jnp.zeros_like(jumps)), length=top, reverse=True)[1]
 
     def visits(self, at_zero: Array, inflow: Array) -> tuple[Array, Array]:
-        """The visits [top + 1, B] that follow from those to state 0 and an `inflow` [top, B]; and their sum over 1 up."""
+        """The visits [top + 1, B], given those to state 0 and an `inflow` [top, B]; and their sum from state 1 up."""
         top, reach = self.entries.shape[:2]
         if not top:
             return at_zero[None], jnp.zeros_like(at_zero)

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov.lanes import row, rows
+from prioq_jax.markov.lanes import row, rows, with_row
 
 # Terms that are written out, so that they fuse into one pass over memory.
 _MOST_UNROLLED = 32
@@ -74,4 +74,12 @@ def convolved_up_to(values: Array, kernel: Array, tails: Array) -> Array:
     """The convolution, where the last entry of `values` is a ceiling. `tails` are the kernel's tail sums."""
     top = len(values) - 1
     at_top = sum_of(min(len(kernel), len(values)), lambda d: row(tails, d) * row(values, top - d))
-    return jnp.concatenate([convolved(values, kernel, top), at_top[None]])
+    return with_row(convolved(values, kernel, top + 1), top, at_top)
+
+
+def by_sum(table: Array) -> Array:
+    """The sums over a + b = 0, 1, ... of a table [a, b, ...]. This one is a reduction."""
+    height, width, *rest = table.shape
+    # Read in rows that are one shorter, each row starts one place later.
+    flat = lax.pad(table, 0.0, [(0, 0, 0), (0, height, 0)] + [(0, 0, 0)] * len(rest)).reshape(-1, *rest)
+    return flat[: height * (width + height - 1)].reshape(height, width + height - 1, *rest).sum(axis=0)

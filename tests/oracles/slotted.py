@@ -179,7 +179,7 @@ def empty_by_coefficients(rate, at_start, slots):
 
 
 def moments_by_recursion(table, pmfs):
-    """Their recursions (6), (8), (11) and (12): the means of the total, the highs and the lows, and the lows' variance."""
+    """Their recursions (6), (8), (11) and (12): the mean total, highs and lows, and the lows' variance."""
     highs, lows = np.indices(table.shape)
     rate_high, rate_low = (highs * table).sum(), (lows * table).sum()
     spread = ((lows - rate_low) ** 2 * table).sum()

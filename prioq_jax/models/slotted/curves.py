@@ -17,10 +17,11 @@ import numpy as np
 from jax import Array, lax
 
 from prioq_jax.markov.lanes import row, rows
-from prioq_jax.markov.sums import convolved, counting, padded, resized, tail_sums
+from prioq_jax.markov.sums import by_sum, convolved, counting, padded, resized, tail_sums
 from prioq_jax.models.core.transient import ClassCourse, Courses, correlation
 from prioq_jax.models.slotted import clock, cycles
-from prioq_jax.models.slotted.arrivals import Arrivals, Counts, by_sum
+from prioq_jax.models.slotted.arrivals import Arrivals
+from prioq_jax.models.slotted.batches import Counts
 from prioq_jax.models.slotted.long_run import Queue
 
 # By highs: P(no low), P(a low), E[lows]. By all packets: P(a low).
@@ -79,13 +80,15 @@ def follow(arrivals: Arrivals, start: Array, slots: Array, size: int) -> Moments
 def stationary(queue: Queue) -> Moments:
     """At a stable point. The packets present are those that waited and an independent batch."""
     arrivals, cycle = queue.arrivals, cycles.cycle(queue.arrivals, math.inf, 1)
-    ring, batch = cycle.ring, cycle.batches.lows
+    ring, batch = cycle.ring, cycle.batches
     lows = cycle.with_highs_too(cycle.starts(queue.empty()))
     by_highs = ring.times(cycle.with_highs_too(lows), ((counting(cycle.onward) + 1) * cycle.onward).sum(axis=0))
     mean_high, variance_high = _one_class(arrivals.highs, queue.free_slots())
     mean_total, variance_total = _one_class(arrivals.packets, queue.empty())
     waiting = ring.slope(by_highs) - ring.at_one(by_highs) * ring.slope(lows)
-    arriving = ((counting(batch.none) - arrivals.rate_high) * batch.ahead.sum(axis=0)).sum(axis=0)
+    arriving = (
+        (counting(batch.none) - arrivals.rate_high) * ((counting(batch.some) + 1) * batch.some).sum(axis=0)
+    ).sum(axis=0)
     covariance, mean_low = ring.unit * (waiting + arriving), ring.unit * (ring.slope(lows) + 1)
     variance_low = _without_rounding(variance_total - variance_high - 2 * covariance, variance_total)
     return Moments(
@@ -123,8 +126,8 @@ def _depart(state: _State, moments: Array) -> _State:
 
 def _arriving(arrivals: Arrivals, size: int) -> Callable[[_State], _State]:
     """Each vector is convolved with a kernel of its own, and with another takes in from the states without lows."""
-    none, some, unit = arrivals.batches(arrivals.largest_batch, per_low=False).lows
-    some = unit * some
+    batches = arrivals.batches(arrivals.largest_batch, per_low=False)
+    none, some = batches.none, batches.unit * batches.some
     with_lows, lows = some.sum(axis=0), ((counting(some) + 1) * some).sum(axis=0)
     packets_with_lows = padded(by_sum(some), before=1)[: arrivals.largest_batch + 1]
     taps = len(packets_with_lows)

@@ -15,7 +15,8 @@ from prioq_jax.markov.lanes import rows, with_row
 from prioq_jax.markov.roots import increasing_root
 from prioq_jax.markov.series import EXCESS, MASS, Ring
 from prioq_jax.markov.sums import counting, padded, products, resized, tail_sums
-from prioq_jax.models.slotted.arrivals import Arrivals, Batches
+from prioq_jax.models.slotted.arrivals import Arrivals
+from prioq_jax.models.slotted.batches import Batches
 
 # An infinite high buffer needs a high rate below 1, and then larger batches bear on no result.
 MOST_HIGHS = 64
@@ -49,12 +50,12 @@ class Cycle(NamedTuple):
 
     def starts(self, empty: Array) -> Array:
         """The stationary lows in slots without highs, for an infinite low buffer and P(an empty system)."""
-        empty_slot, length = self.batches.lows.none[0], 1 + self.ring.at_one(self.slots)
+        empty_slot, length = self.batches.none[0], 1 + self.ring.at_one(self.slots)
         return empty / empty_slot * self.ring.geometric(self.rise / empty_slot, empty * length / empty_slot)
 
     def starts_up_to(self, buffer_low: int) -> tuple[Array, Array]:
         """The same for a finite low buffer, which is less than n; and whether the law is unique."""
-        rise, unit, empty_slot = self.rise[1 : buffer_low + 2], self.ring.unit, self.batches.lows.none[0]
+        rise, unit, empty_slot = self.rise[1 : buffer_low + 2], self.ring.unit, self.batches.none[0]
         below, states, unique = skip_free.climb(unit * rise, empty_slot, rise, jnp.zeros_like(rise[1:]), unit)
         return self.ring.of(below, states) / (1 + self.ring.at_one(self.slots)), unique
 
@@ -65,8 +66,8 @@ def cycle(arrivals: Arrivals, buffer_high: float, length: int, most_highs: int =
         return _unbounded(arrivals, length, most_highs)
     top, no_high = int(buffer_high), arrivals.highs.none
     batches = arrivals.batches(top + 1)
-    ring = Ring(length, batches.lows.unit)
-    slot = ring.of(batches.lows.none, batches.lows.some)
+    ring = Ring(length, batches.unit)
+    slot = ring.of(batches.none, batches.some)
 
     def eliminate(entries: Array, _: None) -> tuple[Array, Array]:
         # entries[d]: from d highs fewer, the chain next comes to this many or fewer at exactly this many.
@@ -93,8 +94,8 @@ def _follow(ring: Ring, start: Array, onward: Array, count: int) -> tuple[Array,
 def _unbounded(arrivals: Arrivals, length: int, most_highs: int) -> Cycle:
     """Everything follows from Y(z) = A(Y(z), z), the series of the lows that come while the highs go down by one."""
     batches, spare, no_high = arrivals.batches(most_highs), 1 - arrivals.rate_high, arrivals.highs.none
-    ring = Ring(length, batches.lows.unit)
-    slot = ring.of(batches.lows.none, batches.lows.some)
+    ring = Ring(length, batches.unit)
+    slot = ring.of(batches.none, batches.some)
     ahead = batches.lows_ahead[1]
 
     def entries_given(descent: Array) -> Array:
@@ -123,7 +124,7 @@ def _unbounded(arrivals: Arrivals, length: int, most_highs: int) -> Cycle:
 
 def _descent(batches: Batches, length: int) -> Array:
     """The first coefficients of Y, one by one, together with those of its powers."""
-    none, some, unit = batches.lows
+    none, some, unit = batches.none, batches.some, batches.unit
     exponents = counting(none)
 
     def powers_of(y: Array) -> Array:

@@ -12,12 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prioq_jax.markov.absorption import Moments, Passage, Tabulated, Tails, TimeLaw
+from prioq_jax.markov.lanes import row
 from prioq_jax.markov.moves import Stepper
 from prioq_jax.markov.series import MASS
-from prioq_jax.markov.sums import convolved, convolved_up_to, counting, lumped, padded, resized, tail_sums
+from prioq_jax.markov.sums import by_sum, convolved, convolved_up_to, counting, lumped, padded, resized, tail_sums
 from prioq_jax.models.core.status import Status
 from prioq_jax.models.slotted import cycles
-from prioq_jax.models.slotted.arrivals import Batches, Table, by_sum, join_each
+from prioq_jax.models.slotted.arrivals import Table
+from prioq_jax.models.slotted.batches import Batches
 from prioq_jax.models.slotted.long_run import Queue
 
 # What an infinite buffer cannot bound is followed this far: the highs ahead of a low, or one cycle's lows.
@@ -87,7 +89,7 @@ def _behind_all_work(queue: Queue) -> tuple[TimeLaw, Array, Array | Status]:
     batches, highs = arrivals.batches(cycles.MOST_HIGHS), arrivals.highs
     if math.isinf(queue.buffer_low):
         packets = arrivals.packets
-        start = by_sum(batches.lows.ahead)
+        start = by_sum(tail_sums(batches.some))
         size = len(start) + MOST_HIGHS_AHEAD
         ladder, ends = resized(padded(packets.rise / packets.none, before=1), size), queue.empty() / packets.none
         missing = jnp.zeros_like(ends)
@@ -112,7 +114,7 @@ def _behind_bounded_highs(queue: Queue) -> tuple[TimeLaw, Array | float, Array |
     missing: Array | float
     if math.isinf(queue.buffer_low):
         cycle = cycles.cycle(arrivals, top, MOST_LOWS_PER_CYCLE)
-        ring, empty_slot = cycle.ring, cycle.batches.lows.none[0]
+        ring, empty_slot = cycle.ring, cycle.batches.none[0]
         phases = ring.plain(cycle.by_highs(ring.one(), top + 1)[0])
         length, rise = ring.at_one(phases.sum(axis=0)), ring.plain(cycle.rise) / empty_slot
         start = _admitted(cycle.batches, padded(phases[:, :MASS], after=1))
@@ -135,7 +137,12 @@ def _behind_bounded_highs(queue: Queue) -> tuple[TimeLaw, Array | float, Array |
 def _admitted(batches: Batches, waiting: Array) -> Array:
     """[highs present, lows ahead, B] of an offered low that gets in. The last count of highs is a ceiling."""
     places = waiting.shape[1]
-    ahead = batches.lows.ahead[:places]
+    ahead = tail_sums(batches.some)[:places]
     wide = jnp.pad(waiting, [(0, 0), (len(ahead), 0), (0, 0)])
-    joint = join_each(ahead, lambda k: lax.dynamic_slice_in_dim(wide, len(ahead) - k, places, axis=1))
+
+    def add(k: Array, so_far: Array) -> Array:
+        behind_k, highs = lax.dynamic_slice_in_dim(wide, len(ahead) - k, places, axis=1), row(ahead, k)
+        return so_far + convolved_up_to(behind_k, highs, tail_sums(highs))
+
+    joint = lax.fori_loop(0, len(ahead), add, jnp.zeros_like(waiting))
     return joint * ((counting(joint) == 0) | (counting(joint[0]) < places - 1))

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from prioq_jax.markov import skip_free
 from prioq_jax.markov.lanes import row, with_row
-from prioq_jax.markov.sums import counting, padded, products, resized, tail_sums, total
+from prioq_jax.markov.sums import convolved_up_to, counting, padded, products, resized, tail_sums, total
 from prioq_jax.models.core.vanishing import VANISHING
-from prioq_jax.models.slotted.arrivals import Batches, Counts, join_each
+from prioq_jax.models.slotted.batches import Batches, Counts
 
 
 class Levels(NamedTuple):
@@ -28,12 +28,12 @@ class Levels(NamedTuple):
 
 def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *, keep_phases: bool) -> Levels:
     """For a `buffer_low` of 1 or more."""
-    lows, lanes = batches.lows, len(highs.none)
-    empty_slot, depth = lows.none[0], min(len(lows.some), buffer_low)
+    lanes = len(highs.none)
+    empty_slot, depth = batches.none[0], min(len(batches.some), buffer_low)
     rise_clear, rise_blocked = (rise[:depth] for rise in batches.lows_ahead)
     # Without lows, highs in overload could keep the chain in one level for more slots than a float can count.
-    leak = (lows.unit + jnp.where(lows.unit == 0, VANISHING, 0)) * rise_blocked[0]
-    level_chain = skip_free.Leaky.of(lows.none[2:], tail_sums(lows.none[2:]), empty_slot, leak, buffer_high)
+    leak = (batches.unit + jnp.where(batches.unit == 0, VANISHING, 0)) * rise_blocked[0]
+    level_chain = skip_free.Leaky.of(batches.none[2:], tail_sums(batches.none[2:]), empty_slot, leak, buffer_high)
 
     def earlier(level: Array | int, history: Array, shares: Array, k: Array) -> Array:
         """The phases of the level k + 1 below."""
@@ -45,7 +45,7 @@ def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *,
         history = with_row(history, lax.rem(level - 1 + depth, depth), newest)
         inflow = batches.spread(depth, lambda k: earlier(level, history, shares, k))
         phases, blocked = level_chain.visits(rising[0], empty_slot * inflow[2:])
-        unit, old = jnp.where(level == 0, 1, lows.unit), jnp.where(level == 0, 0, empty_slot)
+        unit, old = jnp.where(level == 0, 1, batches.unit), jnp.where(level == 0, 0, empty_slot)
         mass = old + unit * (rising[0] + blocked)
         scale = 1 / jnp.where(mass > 0, mass, 1)
         kept, clear, blocked = old * scale, rising[0] * scale, blocked * scale
@@ -61,11 +61,17 @@ def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *,
     history = with_row(history, (buffer_low - 1) % depth, newest)
 
     # The last level takes in every batch that reaches it. Only its phase 0 can leave, so each cut gives one phase.
-    inflow = join_each(lows.ahead[:depth], lambda k: earlier(buffer_low, history, shares, k))
-    mass = empty_slot + lows.unit * rising[0]
+    everything, within = lax.scan(
+        lambda so_far, k: (so_far + earlier(buffer_low, history, shares, k),) * 2, nothing[0], jnp.arange(depth)
+    )
+    inflow = batches.spread(depth, lambda k: row(within, k))
+    if depth < len(batches.some):
+        more = batches.more_than(depth)
+        inflow += convolved_up_to(everything, more, tail_sums(more))
+    mass = empty_slot + batches.unit * rising[0]
     scale = 1 / jnp.where(mass > 0, mass, 1)
     rise, clear = highs.rise[: max(buffer_high, 1)], rising[0] * scale
-    last = skip_free.climb(rise, highs.none, clear * rise, empty_slot * scale * tail_sums(inflow[2:]), lows.unit)
+    last = skip_free.climb(rise, highs.none, clear * rise, empty_slot * scale * tail_sums(inflow[2:]), batches.unit)
 
     kept, *by_level, phases = lower
     weights = products(kept, reverse=True)[1:] * (empty_slot * scale * last.below)

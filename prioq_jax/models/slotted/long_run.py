@@ -12,7 +12,8 @@ from prioq_jax.markov.sums import convolved, counting, lumped, padded, resized, 
 from prioq_jax.models.core.status import Status, failed_where
 from prioq_jax.models.core.vanishing import VANISHING
 from prioq_jax.models.slotted import cycles, levels, rules
-from prioq_jax.models.slotted.arrivals import LARGEST_BATCH, Arrivals, Batches, Counts
+from prioq_jax.models.slotted.arrivals import LARGEST_BATCH, Arrivals
+from prioq_jax.models.slotted.batches import Batches, Counts
 
 # Rates such as 0.7 and 0.3 add up to 1 but for rounding.
 _ROUNDING = 1e-15
@@ -82,7 +83,7 @@ class Queue(NamedTuple):
         if math.isfinite(self.buffer_high) and math.isfinite(self.buffer_low):
             batches, by_level = self._levels(keep_phases=True)
             assert by_level.phases is not None
-            joint, unique = levels.without_units(by_level.phases, batches.lows.unit).swapaxes(0, 1), by_level.unique
+            joint, unique = levels.without_units(by_level.phases, batches.unit).swapaxes(0, 1), by_level.unique
         else:
             reach = min(most_highs + cycles.MOST_HIGHS, LARGEST_BATCH)
             cycle = cycles.cycle(self.arrivals, self.buffer_high, most_lows + 1, reach)
@@ -149,11 +150,11 @@ def _high_fate(waiting: Array, ahead: Array) -> Fate:
 
 
 def _low_fate(batches: Batches, by_level: levels.Levels) -> Fate:
-    top, unit = len(by_level.clear) - 1, batches.lows.unit
+    top, unit = len(by_level.clear) - 1, batches.unit
     clear, blocked = (levels.without_units(x, unit) for x in (by_level.clear, by_level.blocked))
     ahead_clear, ahead_blocked = batches.lows_ahead
     lost = clear * levels.chance_of_no_room(ahead_clear, top) + blocked * levels.chance_of_no_room(ahead_blocked, top)
     queued = clear * levels.chance_of_room(ahead_clear, top) + blocked * levels.chance_of_room(ahead_blocked, top)
     # With no high about, one low more than the buffer holds gets in.
-    admitted = total(queued) + total(clear) * total(batches.without_highs.some)
+    admitted = total(queued) + total(clear) * total(batches.without_highs)
     return Fate(total(lost), admitted, total(counting(clear) * (by_level.clear + by_level.blocked)))

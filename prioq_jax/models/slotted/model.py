@@ -156,7 +156,7 @@ class Slotted(Model):
         footprint = (phases + 2) * (min(highs, phases + 2) + min(lows, levels + 1)) + min(highs, phases + 2) * lows
         if self.arrivals is not None:
             return Work(footprint + 4 * levels)
-        return Work(footprint + 8 * levels, least_lanes=128)
+        return Work(footprint + 8 * levels, most_lanes=32, least_lanes=32)
 
     def _series_work(self, length: int, output: int = 32) -> Work:
         if length > _LONGEST_SERIES + 1:

@@ -44,9 +44,8 @@ def one_fewer(pmf: Array) -> Array:
 def joining(arrivals: Arrivals, most_highs: int, most_lows: int) -> Callable[[Array], Array]:
     """The map that adds a batch to a law [highs, lows, B]. Each count stops at its most."""
     batches = arrivals.batches(most_highs, per_low=False)
-    none, some, unit = batches.lows
-    depth = min(len(some), most_lows)
-    more, none_tails = some[depth:].sum(axis=0), tail_sums(none)
+    depth = min(len(batches.some), most_lows)
+    more, none_tails = batches.more_than(depth), tail_sums(batches.none)
     more_tails, is_top = tail_sums(more), np.arange(most_lows + 1)[:, None] == most_lows
 
     def join(before: Array) -> Array:
@@ -58,9 +57,9 @@ def joining(arrivals: Arrivals, most_highs: int, most_lows: int) -> Callable[[Ar
             return jnp.where(is_top, row(at_least, most_lows - 1 - k)[:, None], moved)
 
         with_some = batches.spread(depth, with_lows)
-        if depth < len(some):
+        if depth < len(batches.some):
             with_some += is_top * convolved_up_to(at_least[0], more, more_tails)[:, None]
-        return convolved_up_to(before, none, none_tails) + unit * with_some
+        return convolved_up_to(before, batches.none, none_tails) + batches.unit * with_some
 
     return join
 

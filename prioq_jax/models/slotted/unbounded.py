@@ -16,6 +16,7 @@ from jax import Array
 
 from prioq_jax.markov.clock import NEGLIGIBLE
 from prioq_jax.markov.forward_mode import forward_mode
+from prioq_jax.markov.sums import by_sum
 from prioq_jax.models.core import course
 from prioq_jax.models.core.arrays import Values, is_traced
 from prioq_jax.models.core.blocks import PerPoint, Work, map_points
@@ -25,7 +26,7 @@ from prioq_jax.models.core.parameters import SUM_TOLERANCE, Size
 from prioq_jax.models.core.status import Status, failed_where, warn_of_failures
 from prioq_jax.models.core.transient import Transient
 from prioq_jax.models.slotted import clock, curves, fifo, rules
-from prioq_jax.models.slotted.arrivals import Switch, by_sum
+from prioq_jax.models.slotted.arrivals import Switch
 
 if TYPE_CHECKING:
     from prioq_jax.models.slotted.model import Slotted

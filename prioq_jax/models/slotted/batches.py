@@ -1,0 +1,120 @@
+"""The joint law of a slot's batch, in the forms that the solvers use."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prioq_jax.markov.lanes import row, with_row
+from prioq_jax.markov.sums import by_sum, convolved_up_to, counting, padded, sum_of, tail_sums, total
+
+# For k lows and one more, a law [highs, ..., B] whose last count is a ceiling.
+ByLows = Callable[[Any], Array]
+
+
+class Counts(NamedTuple):
+    """The law of a count, split by whatever further axes there are.
+
+    P(k) for k ≥ 1 is kept over the mean, which leaves it finite and smooth as the mean goes to 0.
+    """
+
+    none: Array  # [..., B]: P(0)
+    some: Array  # [K, ..., B]: P(1), P(2), ... over `unit`
+    unit: Array  # [B]: the mean
+
+    @property
+    def pmf(self) -> Array:
+        return jnp.concatenate([self.none[None], self.unit * self.some])
+
+    @property
+    def ahead(self) -> Array:
+        """The chance that an arrival has 0, 1, ... of its own batch ahead of it."""
+        return tail_sums(self.some)
+
+    @property
+    def rise(self) -> Array:
+        """P(2 or more), P(3 or more), ...: the chance that a queue with one departure grows by 1, 2, ... or more."""
+        return self.unit * padded(self.ahead[1:], after=len(self.some) < 2)
+
+
+class Batches:
+    """The law of the lows, split by the number of highs that come with them. Only `none` is not in units."""
+
+    unit: Array  # [B]
+    none: Array  # [highs, B]: no lows
+    some: Array  # [K, highs, B]: 1, 2, ... lows
+    without_highs: Array  # [K, B]
+    with_highs: Array  # [K, B]
+
+    @functools.cached_property
+    def lows_ahead(self) -> tuple[Array, Array]:
+        """P(more than 0, 1, ... lows are left to wait): if no high waits, so one may be served; and if one does."""
+        alone, behind_highs = tail_sums(self.without_highs), tail_sums(self.with_highs)
+        return behind_highs + padded(alone[1:], after=1), behind_highs + alone
+
+    def more_than(self, count: int) -> Array:
+        """[highs, B]: more lows than that."""
+        return total(self.some[count:])
+
+    def spread(self, count: int, before: ByLows) -> Array:
+        """Σ over k < count of `before(k)`, joined by the highs that come with k + 1 lows."""
+        raise NotImplementedError
+
+
+class TableBatches(Batches):
+    def __init__(self, lows: Counts) -> None:
+        self.none, self.some, self.unit = lows
+        self.without_highs, self.with_highs = self.some[:, 0], self.some[:, 1:].sum(axis=1)
+
+    def spread(self, count: int, before: ByLows) -> Array:
+        return joined(self.some[:count], jax.vmap(before)(jnp.arange(count)))
+
+
+class SwitchBatches(Batches):
+    """Each inlet without a low brings a high with some `chance`; `fewest` is the law of those beside the most lows."""
+
+    def __init__(self, lows: Counts, inlets: float, chance: Array, fewest: Array) -> None:
+        self._lows, self._inlets, self._chance = lows, inlets, chance
+        given = fewest[None]
+        if math.isfinite(inlets):
+            given = lax.scan(
+                lambda x, _: (self._one_more_inlet(x), x), fewest, length=len(lows.some) + 1, reverse=True
+            )[1]
+        # The law of the highs given 1, 2, ... lows. Poisson streams are independent, and have one law for all.
+        self._given = given[min(1, len(given) - 1) :]
+        self.unit, self.none, self.some = lows.unit, lows.none * given[0], lows.some[:, None] * self._given
+        self.without_highs = lows.some * self._given[:, 0]
+        self.with_highs = lows.some * sum_of(len(fewest) - 1, lambda k: row(self._given.swapaxes(0, 1), k + 1))
+
+    def more_than(self, count: int) -> Array:
+        if math.isinf(self._inlets):
+            return total(self._lows.some[count:]) * self._given[0]
+        return super().more_than(count)
+
+    def spread(self, count: int, before: ByLows) -> Array:
+        """One low fewer leaves one inlet more, so Horner's rule replaces all convolutions but the last."""
+
+        def term(k: Array | int) -> Array:
+            return row(self._lows.some, k) * before(k)
+
+        if math.isinf(self._inlets):
+            mixed, rest = sum_of(count, term), self._given[0]
+        else:
+            mixed = lax.fori_loop(1, count, lambda k, so_far: self._one_more_inlet(so_far) + term(k), term(0))
+            rest = self._given[count - 1]
+        return mixed if count == self._inlets else convolved_up_to(mixed, rest, tail_sums(rest))
+
+    def _one_more_inlet(self, highs: Array) -> Array:
+        stays = jnp.where(counting(highs) == len(highs) - 1, 1, 1 - self._chance)
+        return stays * highs + self._chance * padded(highs[:-1], before=1)
+
+
+def joined(kernels: Array, laws: Array) -> Array:
+    """Σ over k of `laws[k]` [highs, ..., B], whose last count is a ceiling, convolved with `kernels[k]` [highs, B]."""
+    sums = by_sum(jnp.einsum("kdb,kh...b->dh...b", kernels, laws))
+    top = laws.shape[1] - 1
+    return with_row(sums[: top + 1], top, sums[top:].sum(axis=0))
