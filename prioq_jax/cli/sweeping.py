@@ -83,7 +83,7 @@ def _connection(scheduler: str | None) -> Iterator[Any]:
     try:
         from distributed import Client, KilledWorker
     except ImportError:
-        fail("--scheduler needs Dask: pip install 'prioq_jax[cluster]'")
+        fail("--scheduler needs Dask: pip install 'dask[distributed]'")
     try:
         client = Client(scheduler, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError) as error:
