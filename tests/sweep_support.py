@@ -54,7 +54,7 @@ def local_chain():
     class Queue(pq.Chain):
         load: float
         places: int
-        initial = {"n": 0}  # noqa: RUF012
+        initial = {"n": 0}
 
         def events(self, s):
             yield pq.Event(when=s.n < self.places, rate=self.load, move={"n": +1})
