@@ -11,8 +11,8 @@ from jax import Array, lax
 from prioq_jax.markov.lanes import row, rows, with_row
 
 # Terms that are written out, so that they fuse into one pass over memory.
-_MOST_UNROLLED = 32
-_UNROLLED_IN_A_LOOP = 8
+_MOST_UNROLLED = 16
+_UNROLLED_IN_A_LOOP = 4
 
 
 def sum_of(count: int, term: Callable[[Any], Array]) -> Array:

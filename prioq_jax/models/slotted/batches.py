@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov.lanes import row, with_row
+from prioq_jax.markov.lanes import row, with_row, with_rows
 from prioq_jax.markov.sums import by_sum, convolved_up_to, counting, padded, sum_of, tail_sums, total
 
 # For k lows and one more, a law [highs, ..., B] whose last count is a ceiling.
@@ -60,8 +60,8 @@ class Batches:
         """[highs, B]: more lows than that."""
         return total(self.some[count:])
 
-    def spread(self, count: int, before: ByLows) -> Array:
-        """Σ over k < count of `before(k)`, joined by the highs that come with k + 1 lows."""
+    def spread(self, count: int, before: ByLows, weights: Array | float = 1.0) -> Array:
+        """Σ over k < count of `weights[k]` times `before(k)`, joined by the highs that come with k + 1 lows."""
         raise NotImplementedError
 
 
@@ -70,8 +70,8 @@ class TableBatches(Batches):
         self.none, self.some, self.unit = lows
         self.without_highs, self.with_highs = self.some[:, 0], self.some[:, 1:].sum(axis=1)
 
-    def spread(self, count: int, before: ByLows) -> Array:
-        return joined(self.some[:count], jax.vmap(before)(jnp.arange(count)))
+    def spread(self, count: int, before: ByLows, weights: Array | float = 1.0) -> Array:
+        return joined(self.some[:count] * jnp.atleast_2d(weights)[:, None], jax.vmap(before)(jnp.arange(count)))
 
 
 class SwitchBatches(Batches):
@@ -95,22 +95,39 @@ class SwitchBatches(Batches):
             return total(self._lows.some[count:]) * self._given[0]
         return super().more_than(count)
 
-    def spread(self, count: int, before: ByLows) -> Array:
+    def spread(self, count: int, before: ByLows, weights: Array | float = 1.0) -> Array:
         """One low fewer leaves one inlet more, so Horner's rule replaces all convolutions but the last."""
 
+        chances = self._lows.some[:count] * weights
+
         def term(k: Array | int) -> Array:
-            return row(self._lows.some, k) * before(k)
+            return row(chances, k) * before(k)
 
         if math.isinf(self._inlets):
             mixed, rest = sum_of(count, term), self._given[0]
         else:
-            mixed = lax.fori_loop(1, count, lambda k, so_far: self._one_more_inlet(so_far) + term(k), term(0))
-            rest = self._given[count - 1]
+            mixed, rest = self._horner(count, term), self._given[count - 1]
         return mixed if count == self._inlets else convolved_up_to(mixed, rest, tail_sums(rest))
 
+    def _horner(self, count: int, term: ByLows) -> Array:
+        # Two arrays take turns, since XLA copies one that a step both reads and writes. A row of zeros below each
+        # makes the shift a slice, which fuses where a pad does not.
+        def step(k: Array, source: Array, target: Array) -> Array:
+            return with_rows(target, 1, self._stays(source[1:]) * source[1:] + self._chance * source[:-1] + term(k))
+
+        def two_steps(pair: Array, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
+            other = step(count % 2 + 2 * pair, *arrays)
+            return step(count % 2 + 2 * pair + 1, other, arrays[0]), other
+
+        first = padded(term(0), before=1)
+        zeros = jnp.zeros_like(first)
+        return lax.fori_loop(0, count // 2, two_steps, (first if count % 2 else zeros, zeros))[0][1:]
+
+    def _stays(self, highs: Array) -> Array:
+        return jnp.where(counting(highs) == len(highs) - 1, 1, 1 - self._chance)
+
     def _one_more_inlet(self, highs: Array) -> Array:
-        stays = jnp.where(counting(highs) == len(highs) - 1, 1, 1 - self._chance)
-        return stays * highs + self._chance * padded(highs[:-1], before=1)
+        return self._stays(highs) * highs + self._chance * padded(highs[:-1], before=1)
 
 
 def joined(kernels: Array, laws: Array) -> Array:

@@ -35,15 +35,15 @@ def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *,
     leak = (batches.unit + jnp.where(batches.unit == 0, VANISHING, 0)) * rise_blocked[0]
     level_chain = skip_free.Leaky.of(batches.none[2:], tail_sums(batches.none[2:]), empty_slot, leak, buffer_high)
 
-    def earlier(level: Array | int, history: Array, shares: Array, k: Array) -> Array:
+    def earlier(level: Array | int, history: Array, k: Array) -> Array:
         """The phases of the level k + 1 below."""
-        return row(shares, k) * row(history, lax.rem(level - 1 - k + depth, depth))
+        return row(history, lax.rem(level - 1 - k + depth, depth))
 
     def add_level(below: tuple[Array, ...], level: Array) -> tuple[tuple[Array, ...], tuple[Array | None, ...]]:
         # The levels so far have mass 1. Where the new one would be divided by `empty_slot`, they are multiplied.
         history, newest, shares, rising, unique = below
         history = with_row(history, lax.rem(level - 1 + depth, depth), newest)
-        inflow = batches.spread(depth, lambda k: earlier(level, history, shares, k))
+        inflow = batches.spread(depth, lambda k: earlier(level, history, k), shares)
         phases, blocked = level_chain.visits(rising[0], empty_slot * inflow[2:])
         unit, old = jnp.where(level == 0, 1, batches.unit), jnp.where(level == 0, 0, empty_slot)
         mass = old + unit * (rising[0] + blocked)
@@ -62,7 +62,9 @@ def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *,
 
     # The last level takes in every batch that reaches it. Only its phase 0 can leave, so each cut gives one phase.
     everything, within = lax.scan(
-        lambda so_far, k: (so_far + earlier(buffer_low, history, shares, k),) * 2, nothing[0], jnp.arange(depth)
+        lambda so_far, k: (so_far + row(shares, k) * earlier(buffer_low, history, k),) * 2,
+        nothing[0],
+        jnp.arange(depth),
     )
     inflow = batches.spread(depth, lambda k: row(within, k))
     if depth < len(batches.some):
