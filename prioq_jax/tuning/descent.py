@@ -11,9 +11,10 @@ from jax import Array, lax
 from prioq_jax.models.core.addressing import with_values
 from prioq_jax.tuning import first_order, newton
 from prioq_jax.tuning.first_order import FirstOrder
-from prioq_jax.tuning.goals import Goal, Problems, evaluate
+from prioq_jax.tuning.goals import Goal, Problems
 from prioq_jax.tuning.newton import Box, Newton, Point, choose
 from prioq_jax.tuning.paths import Paths
+from prioq_jax.tuning.staircases import smooth_measures
 
 OPTIMIZER_STEPS = 60
 NEWTON_STEPS = 150
@@ -58,7 +59,7 @@ class _Lane(NamedTuple):
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _measures(names: tuple[str, ...], goals: tuple[Goal, ...], problems: Problems, x: Array) -> Array:
     model = with_values(problems.model, dict(zip(names, x.T, strict=True)))
-    return evaluate(goals, model, (len(x),), problems.picks)
+    return smooth_measures(goals, model, problems)
 
 
 @functools.partial(jax.jit, static_argnums=0)

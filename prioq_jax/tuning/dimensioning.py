@@ -5,7 +5,6 @@ passed over only if one limit is missed at both, and the sizes around show no di
 """
 
 import bisect
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -22,6 +21,10 @@ from prioq_jax.tuning import goals as aims
 from prioq_jax.tuning.goals import TINY
 
 _GROWTH = 4
+# No target is given up on below these sizes, unless larger ones are costly.
+_HORIZON, _HORIZON_IF_SWAMPED = 64, 1024
+# The height above its limit of a measure that is NaN.
+_FAILED = 1e6
 # Changes in a measure's logarithm below this are noise.
 _LEVEL = 1e-9
 # A size whose solver needs more float64 values than this is too slow to try merely for a second opinion.
@@ -117,7 +120,10 @@ class _Sizes:
             self.largest, self.obstacle = unknown.start + allowed - 1, f"larger ones are refused ({error})"
 
     def is_costly(self, size: int) -> bool:
-        return bool(self._refusal(size)) or self._at(size)._work().footprint > _COSTLY
+        try:
+            return self._at(size)._work().footprint > _COSTLY
+        except ValueError:
+            return True
 
     def landmark(self) -> float:
         """The largest threshold or other size. A measure that is level below it may well fall beyond it."""
@@ -146,26 +152,41 @@ class _Trend:
         positive = (self.limits > 0) & ~(self.measures < 0).any(axis=0)
         logs = np.log(self.measures.clip(TINY)) - np.log(self.limits.clip(TINY, 1 / TINY))
         heights = np.where(positive, logs, aims.excess(self.measures, self.limits))
-        self.heights = np.nan_to_num(heights, nan=1e6)
+        self.heights = np.nan_to_num(heights, nan=_FAILED)
 
     def first_open_gap(self, before: int) -> int | None:
         """The first k < `before` such that the answer might lie strictly between sizes k and k + 1."""
         rises = np.diff(self.heights, axis=0)
         noise = _LEVEL * np.minimum(abs(self.heights[1:]), 1) + 1e-13
-        # A measure that rises from the smallest size may have dipped first.
-        fell = np.vstack([np.ones_like(self.missed[:1]), rises < -noise])
-        dips = fell & np.vstack([rises > noise, np.zeros_like(self.missed[:1])])
-        closed = (self.missed & ~dips)[:-1] & (self.missed & ~dips)[1:]
+        # Into each size, and out of it. A measure that rises from the smallest size may have dipped first.
+        fell = np.pad(rises < -noise, [(1, 0), (0, 0)], constant_values=True)
+        rose = np.pad(rises > noise, [(0, 1), (0, 0)])
+        dips = (fell & rose)[:-1] | (fell & rose)[1:] | (fell[:-1] & rose[1:])
+        closed = self.missed[:-1] & self.missed[1:] & ~dips
         gaps = np.flatnonzero(~closed.any(axis=1)[:before] & (np.diff(self.sizes)[:before] > 1))
         return int(gaps[0]) if len(gaps) else None
 
     def crossing(self, k: int) -> float:
-        """Where the line through sizes k and k + 1 meets the last of the limits that are missed at k; else NaN."""
+        """Where the measures at sizes k and k + 1 point to meeting the last of the limits missed at k; else NaN.
+
+        A loss falls geometrically, or near load 1 as a power of the size; a third size tells which fits better.
+        """
         fall = self.heights[k] - self.heights[k + 1]
-        usable = self.missed[k] & (fall > 0) & (self.heights[k] < 1e6)
+        usable = self.missed[k] & (fall > 0) & (self.heights[k] < _FAILED) & (self.measures[k + 1] != 0)
         if not usable.any():
             return math.nan
-        return self.sizes[k] + (self.sizes[k + 1] - self.sizes[k]) * (self.heights[k, usable] / fall[usable]).max()
+        limit = np.flatnonzero(usable)[(self.heights[k, usable] / fall[usable]).argmax()]
+        third = k - 1 if k else min(2, len(self.sizes) - 1)
+        to_limit, to_third = (self.heights[k, limit] - np.array([0, self.heights[third, limit]])) / fall[limit]
+        low, high = self.sizes[k : k + 2] + 1.0
+        with np.errstate(over="ignore"):
+            laws = [(low + (high - low) * part, low * (high / low) ** part) for part in (to_limit, to_third)]
+        return laws[0][int(abs(np.subtract(laws[1], self.sizes[third] + 1)).round(6).argmin())] - 1
+
+    @property
+    def is_swamped(self) -> bool:
+        """Whether the largest size so far loses everything, or is unstable, which hides how far off the answer is."""
+        return bool((self.missed[-1] & ~(abs(self.measures[-1] - 1) > 1e-3)).any())
 
     def hopeless(self, largest: int) -> np.ndarray:
         """For each limit, at how many of the last sizes in a row its measure showed no sign of ever reaching it.
@@ -185,37 +206,43 @@ class _Trend:
 
 
 def _smallest(sizes: _Sizes, problem: int) -> int:
-    for attempt in itertools.count(1):
+    last_width, poor_guesses = math.inf, 0
+    while True:
         trend = _Trend(sizes, problem)
         meets = ~trend.missed.any(axis=1)
         first = int(meets.argmax()) if meets.any() else len(meets)
         if (gap := trend.first_open_gap(first)) is not None:
             low, high = trend.sizes[gap : gap + 2]
-            guess = trend.crossing(gap)
-            # Interpolation can creep along a curved measure, so every fourth try halves the gap.
-            guess = guess if guess <= high and attempt % 4 else (low + high) // 2
+            guess, last_width, poor = trend.crossing(gap), high - low, 2 * (high - low) > last_width + 1
+            poor_guesses += poor
+            # Interpolation creeps along a measure with a knee, so after a few poor guesses the gap is halved instead.
+            guess = guess if guess <= high and (poor_guesses < 2 or high - low <= 8) else (low + high) // 2
             sizes.solve(int(min(max(math.ceil(guess), low + 1), high - 1)))
         elif meets.any():
             return int(trend.sizes[first])
         else:
             sizes.solve(_next_larger(sizes, trend, problem))
-    raise AssertionError
 
 
 def _next_larger(sizes: _Sizes, trend: _Trend, problem: int) -> int:
     last = int(trend.sizes[-1])
-    furthest = min(max(_GROWTH * last, last + _GROWTH), sizes.largest)
     if last >= sizes.largest:
         raise _unreachable(sizes, trend, problem, int(trend.heights[-1].argmax()), sizes.obstacle)
-    verdicts = trend.hopeless(sizes.largest)
-    sure = verdicts.max() >= 2 and last >= max(64, 2 * sizes.landmark())
-    if sure or (verdicts.any() and sizes.is_costly(furthest)):
-        reason = "it has levelled off or is rising, so a larger size will not help. Lower the load or relax the limit"
-        raise _unreachable(sizes, trend, problem, int(verdicts.argmax()), reason)
+    furthest, verdicts = min(max(_GROWTH * last, last + _GROWTH), sizes.largest), trend.hopeless(sizes.largest)
     guess = trend.crossing(len(trend.sizes) - 2) if len(trend.sizes) > 1 else math.nan
-    # The steps grow with the number of tries, so that a measure that flattens out is not followed one size at a time.
-    least = last + 2 ** max(len(trend.sizes) - 4, 0)
-    return min(max(math.ceil(guess), least), furthest) if last < guess < furthest and not verdicts.any() else furthest
+    if last < guess < furthest and not verdicts.any():
+        # The least step grows with the tries, so that a measure that flattens out is not followed size by size.
+        return min(max(math.ceil(guess), last + 2 ** max(len(trend.sizes) - 4, 0)), furthest)
+
+    horizon = max(_HORIZON_IF_SWAMPED if trend.is_swamped else _HORIZON, 2 * sizes.landmark())
+    if verdicts.max() < 2 or last < horizon:
+        if not sizes.is_costly(furthest):
+            return furthest
+        nearer = min(last + max(last // 2, 2), furthest)
+        if not verdicts.any() or (last < horizon and not sizes.is_costly(nearer)):
+            return nearer
+    reason = "it has levelled off or is rising, so a larger size will not help. Lower the load or relax the limit"
+    raise _unreachable(sizes, trend, problem, int(verdicts.argmax()), reason)
 
 
 def _unreachable(sizes: _Sizes, trend: _Trend, problem: int, limit: int, reason: str) -> Unreachable:

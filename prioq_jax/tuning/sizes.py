@@ -9,6 +9,7 @@ Sizes = tuple[int, ...]
 
 # A range this short is tried in full.
 _FEW = 8
+_GOLDEN = 0.382
 
 
 def best_sizes(spans: Sequence[range], score: Callable[[Sizes], Score]) -> Sizes:
@@ -28,7 +29,7 @@ def best_sizes(spans: Sequence[range], score: Callable[[Sizes], Score]) -> Sizes
 
 
 def _best_on_line(line: list[Sizes], here: Sizes, score: Callable[[Sizes], Score]) -> Sizes:
-    """Try a few points along the line, then halve the gaps on either side of the best."""
+    """Try a few points along the line, then close the gaps on either side of the best by golden sections."""
     last = len(line) - 1
     tried = set(range(len(line))) if len(line) <= _FEW else {0, len(line) // 2, last, line.index(here)}
     while True:
@@ -38,7 +39,8 @@ def _best_on_line(line: list[Sizes], here: Sizes, score: Callable[[Sizes], Score
         low, high = max(itertools.pairwise(order[max(place - 1, 0) : place + 2]), key=_gap, default=(0, 0))
         if high - low <= 1:
             return best
-        tried.add((low + high) // 2)
+        step = round(_GOLDEN * (high - low))
+        tried.add(low + step if low == order[place] else high - step)
 
 
 def _gap(ends: tuple[int, int]) -> int:
