@@ -58,34 +58,33 @@ class Fates(NamedTuple):
 class _Phases(NamedTuple):
     """The elimination of phases 0, 1, ..., which is the same at every level. Each is [phase, ..., B]."""
 
-    sojourn: Array  # one over the pivot
-    climb: Array  # the chance of reaching this phase from the one below, before leaving the level
-    escape: Array  # the chance of leaving the level before reaching the next phase
-    # [3, B]: what a visit to the phase yields before the next one is reached: exits by door 0, time, highs' waits.
-    gains: Array
+    sojourn: Array  # the time in the phase before the next one is reached, or the level is left
+    escape: Array  # the chance that the level is left first
+    gains: Array  # [3, B]: what that visit to the phase yields: services at phase 0, time, and highs' waits
     reach: Array  # the chance of reaching the phase from phase 0
-    gains_from_0: Array  # [3, B]: the gains, from phase 0, before this phase is reached
 
 
 class _Level(NamedTuple):
-    """For each door of entry, until the next move up. Time is scaled so that the time below the top is 1."""
+    """For each door of entry [2, B], until the next move up. Time is scaled so that the time below the top is 1."""
 
-    down: tuple[Array, Array]  # each [2, B]: passages down through door 0, and through door 1
-    top: Array  # [2, B]: time in the top phase
-    wait: Array  # [2, B]: time below the top, weighted by the wait of a high who arrives then
+    services: Array  # the passages down through door 0
+    top: Array  # the time in the top phase
+    wait: Array  # the time below the top, weighted by the wait of a high who arrives then
 
 
-class _Sums(NamedTuple):
-    """Averages over the levels from some level up, each [B]."""
+class _Above(NamedTuple):
+    """Averages over the levels from some level up, given that the chain is in one of them. Each is [B]."""
 
-    high_lost: Array
-    high_admitted: Array
+    services: Array  # the flow out of them through door 0
+    push_outs: Array  # and through door 1
+    room: Array  # the chance of being below the top
+    spared: Array  # of being at the top, where a high is lost
+    pushing: Array  # of being at the top, where a high gets in
     high_wait: Array
-    full: Array
-    room: Array
+    # Of the lows beyond that level, over their load: their number, and their flows out through each door.
     lows: Array
-    services: Array
-    push_outs: Array
+    lows_served: Array
+    lows_pushed: Array
 
 
 def fates(policy: Policy, buffer: int) -> Fates:
@@ -113,69 +112,65 @@ def probabilities(policy: Policy, buffer: int) -> tuple[Array, Array]:
 
 def _eliminate_phases(load_high: Array, load_low: Array, buffer: int) -> _Phases:
     def eliminate(below: tuple[Array, ...], phase: Array) -> tuple[tuple[Array, ...], _Phases]:
-        escape, climb, reach, gains, gains_from_0 = below
-        leaving = load_low + escape
-        sojourn = 1 / (load_high + leaving)
-        gains = (gains + jnp.stack([0.0, 1.0, phase + 1])[:, None]) * sojourn
-        this = _Phases(sojourn, climb, leaving * sojourn, gains, reach, gains_from_0)
-        climb = load_high * sojourn
-        return (this.escape, climb, reach * climb, gains, gains_from_0 + reach * gains), this
+        escape, gains, reach = below
+        sojourn = 1 / (load_high + load_low + escape)
+        escape, gains = (load_low + escape) * sojourn, (gains + jnp.stack([0.0, 1.0, phase + 1])[:, None]) * sojourn
+        return (escape, gains, reach * load_high * sojourn), _Phases(sojourn, escape, gains, reach)
 
-    ones, zeros = jnp.ones_like(load_high), jnp.zeros_like(load_high)
-    door = (ones, zeros, ones, jnp.stack([ones, zeros, zeros]), jnp.stack([zeros] * 3))
-    return lax.scan(eliminate, door, jnp.arange(buffer + 1.0))[1]
+    ones = jnp.ones_like(load_high)
+    return lax.scan(eliminate, (ones, jnp.eye(3, 1) * ones, ones), jnp.arange(buffer + 1.0))[1]
 
 
 def _upward(policy: Policy, buffer: int, *, keep_phases: bool) -> tuple[_Level, Array]:
     """Each level below the last, and if asked the time in each phase [level, phase, door, B]."""
-    load_low, lanes = policy.load_low + policy.trickle, len(policy.load_low)
-    phases = _eliminate_phases(policy.load_high, load_low, buffer)
+    load_high, load_low, lanes = policy.load_high, policy.load_low + policy.trickle, len(policy.load_low)
+    phases, door_0 = _eliminate_phases(load_high, load_low, buffer), jnp.eye(2, 1)
+
+    def add_gains(before: Array, phase: _Phases) -> tuple[Array, Array]:
+        return before + phase.reach * phase.gains, before
+
+    gains_from_0 = lax.scan(add_gains, jnp.zeros((3, lanes)), phases)[1]
 
     def censor(buffers: tuple[Array, Array], lows: Array) -> tuple[tuple[Array, Array], tuple[_Level, Array | None]]:
-        # Both [phase, door, B]. `returns` is where the chain comes back after going down through a door. The sweeps
-        # read one array and write the other, since XLA copies an array that a loop both reads and writes.
+        # Both [phase, door, B]. `returns` is where the chain comes back after going down through a door. Each sweep
+        # reads one array and writes the other, since XLA copies an array that a loop both reads and writes.
         returns, visits = buffers
         top = buffer - lows
 
         def sweep_up(phase: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             visits, here, gains = state
-            here = row(returns, phase) + row(phases.climb, phase) * here
-            return with_row(visits, phase, here), here, gains + row(phases.gains, phase)[:, None] * here
+            above = row(returns, phase + 1) + load_high * row(phases.sojourn, phase) * here
+            return with_row(visits, phase, here), above, gains + row(phases.gains, phase)[:, None] * here
 
-        visits, below, gains = lax.fori_loop(
-            0, top, sweep_up, (visits, jnp.zeros((2, lanes)), jnp.zeros((3, 2, lanes)))
-        )
+        visits, at_top, gains = lax.fori_loop(0, top, sweep_up, (visits, returns[0], jnp.zeros((3, 2, lanes))))
 
-        push_rate = policy.load_high * policy.pushes(lows)
+        # The time at the top and the gains until the level is left: after a return from below, and an entry from above.
+        push_rate = load_high * policy.pushes(lows)
         top_sojourn, top_gains = 1 / (push_rate + row(phases.escape, top - 1)), row(phases.gains, top - 1)[:, None]
-        # Until the level is left: first after a return from below, then after an entry from above.
-        returned_top = (row(returns, top) + row(phases.climb, top) * below) * top_sojourn
+        returned_top = at_top * top_sojourn
+        entered_top = (door_0 * row(phases.reach, top) + (1 - door_0)) * top_sojourn
         served, time, wait = gains + top_gains * returned_top
-        pushed = push_rate * returned_top
-        is_door_0 = (jnp.arange(2) == 0)[:, None]
-        entered_top = jnp.where(is_door_0, row(phases.reach, top), 1) * top_sojourn
-        entered = jnp.where(is_door_0, row(phases.gains_from_0, top)[:, None], 0) + top_gains * entered_top
-        entered_served, entered_pushed = entered[0], push_rate * entered_top
+        entered_served, _, entered_wait = door_0 * row(gains_from_0, top)[:, None] + top_gains * entered_top
+        pushed, entered_pushed = push_rate * returned_top[0], push_rate * entered_top
 
         # The two doors form a chain that ends by a move up. Its determinant has `load_low` as a factor, which is
         # cancelled here by hand, so that values and derivatives stay right as that load vanishes.
-        leaves_0, leaves_1 = pushed[0] + load_low * time[0], served[1] + load_low * time[1]
-        scale = 1 / (pushed[0] * time[1] + leaves_1 * time[0])
-        down_0 = (entered_served * leaves_1 + entered_pushed * served[1]) * scale
-        down_1 = (entered_served * pushed[0] + entered_pushed * leaves_0) * scale
+        leaves_0, leaves_1 = pushed + load_low * time[0], served[1] + load_low * time[1]
+        determinant = pushed * time[1] + leaves_1 * time[0]
+        down_0 = (entered_served * leaves_1 + entered_pushed * served[1]) / determinant
+        down_1 = (entered_served * pushed + entered_pushed * leaves_0) / determinant
         level = _Level(
-            (down_0, down_1),
+            services=down_0,
             top=load_low * entered_top + down_0 * returned_top[0] + down_1 * returned_top[1],
-            wait=load_low * entered[2] + down_0 * wait[0] + down_1 * wait[1],
+            wait=load_low * entered_wait + down_0 * wait[0] + down_1 * wait[1],
         )
-        direct = jnp.where(is_door_0, load_low, 0)
 
         def sweep_down(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             times, above = state
             phase = top - 1 - count
-            by_door = [entry(visits, phase, door) for door in (0, 1)]
-            here = down_0 * by_door[0] + down_1 * by_door[1] + direct * row(phases.reach, phase) + above
-            return with_row(times, phase + 1, above), here * row(phases.sojourn, phase)
+            arrived = down_0 * entry(visits, phase, 0) + down_1 * entry(visits, phase, 1)
+            here = (arrived + door_0 * load_low * row(phases.reach, phase) + above) * row(phases.sojourn, phase)
+            return with_row(times, phase + 1, above), here
 
         times, bottom = lax.fori_loop(0, top, sweep_down, (returns, level.top))
         times = with_row(times, 0, bottom)
@@ -191,38 +186,36 @@ def _downward(policy: Policy, buffer: int, levels: _Level) -> tuple[Fates, tuple
     """Add the levels from the last one down. Everything is conditional on the levels so far, so nothing overflows."""
     load_high, load_low = policy.load_high, policy.load_low
 
-    def sums_of(lows: Array, room: Array, top: Array, wait: Array, services: Array, push_outs: Array) -> _Sums:
-        pushing = top * policy.pushes(lows)
-        highs = top * policy.spares(lows), room + pushing, wait + (buffer - lows + 1) * pushing
-        return _Sums(*highs, top, room, lows * (room + top), services, push_outs)
+    def add_level(above: _Above, numbered: tuple[Array, _Level]) -> tuple[_Above, tuple[Array, Array]]:
+        (lows, level), doors = numbered, (above.services + policy.trickle, above.push_outs)
+        services, top, wait = (doors[0] * by_door[0] + doors[1] * by_door[1] for by_door in level)
+        room, pushing = doors[0] + doors[1], top * policy.pushes(lows)
+        scale = 1 / (load_low + room + top)
+        totals = _Above(
+            services=services,
+            push_outs=load_high * pushing,
+            room=load_low * above.room + room,
+            spared=load_low * above.spared + top * policy.spares(lows),
+            pushing=load_low * above.pushing + pushing,
+            high_wait=load_low * above.high_wait + wait + (buffer - lows + 1) * pushing,
+            lows=load_low * above.lows + 1,
+            lows_served=load_low * above.lows_served + above.services,
+            lows_pushed=load_low * above.lows_pushed + above.push_outs,
+        )
+        return _Above(*(total * scale for total in totals)), (jnp.stack(doors) * scale, load_low * scale)
 
-    def add_level(
-        above: tuple[Array, ...], numbered: tuple[Array, _Level]
-    ) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-        (door_0, door_1, sums, _), (lows, level) = above, numbered
-        door_0 = door_0 + policy.trickle
-        scale = 1 / (load_low + door_0 * (1 + level.top[0]) + door_1 * (1 + level.top[1]))
-        entries = door_0 * scale, door_1 * scale
-        top, wait, *down = (entries[0] * x[0] + entries[1] * x[1] for x in (level.top, level.wait, *level.down))
-        per_low = sums * scale  # the higher levels' part, over `load_low`
-        sums = load_low * per_low + jnp.stack(sums_of(lows, entries[0] + entries[1], top, wait, *down))
-        return (*down, sums, per_low), (jnp.stack(entries), load_low * scale)
-
-    ones, zeros = jnp.ones_like(load_low), jnp.zeros_like(load_low)
-    doors = ones, load_high * policy.pushes(jnp.array(buffer))
-    last = jnp.stack(sums_of(jnp.array(buffer), zeros, ones, zeros, *doors))
-    (to_idle, _, sums, per_low), (entries, shares) = lax.scan(
-        add_level, (*doors, last, jnp.zeros_like(last)), (jnp.arange(buffer), levels), reverse=True
-    )
-    idle, busy = (x / (to_idle + load_high + load_low) for x in (to_idle, load_high + load_low))
-    total, lows = _Sums(*(busy * sums)), _Sums(*(busy * per_low))
+    zeros, pushes = jnp.zeros_like(load_low), policy.pushes(buffer)
+    last = _Above(1 + zeros, load_high * pushes, zeros, policy.spares(buffer), pushes, pushes, zeros, zeros, zeros)
+    all_levels, (entries, shares) = lax.scan(add_level, last, (jnp.arange(buffer), levels), reverse=True)
+    idle, busy = (x / (all_levels.services + load_high + load_low) for x in (all_levels.services, load_high + load_low))
+    total = _Above(*(busy * mean for mean in all_levels))
     outcome = Fates(
-        high_lost=total.high_lost,
-        high_admitted=idle + total.high_admitted,
+        high_lost=total.spared,
+        high_admitted=idle + total.room + total.pushing,
         high_wait=total.high_wait,
-        low_lost=total.full + lows.push_outs,
+        low_lost=total.spared + total.pushing + total.lows_pushed,
         low_admitted=idle + total.room,
-        low_served=idle + lows.services,
-        low_wait=lows.lows,
+        low_served=idle + total.lows_served,
+        low_wait=total.lows,
     )
     return outcome, (idle, busy, entries, shares)

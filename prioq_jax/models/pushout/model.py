@@ -78,7 +78,7 @@ class PushOut(Model):
     # The long run.
 
     def _work(self) -> Work:
-        return Work(footprint=24 * (self.buffer + 1))
+        return Work(footprint=24 * (self.buffer + 1), least_lanes=128)
 
     def _box_size(self) -> int:
         return 2 * (self.buffer + 1) ** 2
