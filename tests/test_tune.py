@@ -116,6 +116,7 @@ def test_two_and_three_feedback_parameters_beat_a_fine_grid_inside_their_bounds(
         assert best.feasible and best.converged
         assert cost(best.solution) <= grid_minimum(FEEDBACK, axes, cost, "low_mean_sojourn", 2.5)
         assert 0.999 * 2.5 <= best.solution.low.mean_sojourn <= 2.5
+        assert best.values["throttle_at"].is_integer()
         assert all(low < best.values[name] < high for name, (low, high) in vary.items() if low < high)
 
 

@@ -24,7 +24,7 @@ class Landscape(pq.Chain):
     centre: float = 0.0
     cliff: float = 100.0
     size: int = 0
-    initial = {"up": 0}  # noqa: RUF012
+    initial = {"up": 0}
 
     def events(self, s):
         yield pq.Event(when=s.up == 0, rate=1.0, move={"up": +1})

@@ -241,7 +241,10 @@ def _next_larger(sizes: _Sizes, trend: _Trend, problem: int) -> int:
         nearer = min(last + max(last // 2, 2), furthest)
         if not verdicts.any() or (last < horizon and not sizes.is_costly(nearer)):
             return nearer
-    reason = "it has levelled off or is rising, so a larger size will not help. Lower the load or relax the limit"
+        outlook = "seems to have levelled off or to be rising, and larger sizes were too costly to try"
+    else:
+        outlook = "has levelled off or is rising, so a larger size will not help"
+    reason = f"it {outlook}. Lower the load or relax the limit"
     raise _unreachable(sizes, trend, problem, int(verdicts.argmax()), reason)
 
 

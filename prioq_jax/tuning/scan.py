@@ -21,7 +21,7 @@ def scan_points(lower: np.ndarray, upper: np.ndarray, present: np.ndarray) -> np
     return np.concatenate([np.where(design == 1, upper, x.clip(lower, upper)), present[:, None]], axis=1)
 
 
-def promising(score: Score, size: int) -> tuple[np.ndarray, np.ndarray]:
+def promising(score: Score, size: int) -> tuple[np.ndarray, ...]:
     """The problem and the point of each start, from the scores [P, K] of the scan in `size` parameters.
 
     The starts are the best points and the bottoms of valleys. With several parameters, so are points that narrowly

@@ -136,11 +136,19 @@ class _Search:
         return self._best(owners, self._descend(owners, x, least, most, finish=NEWTON_STEPS))
 
     def _on_whole_numbers(self, paths: Paths) -> Paths:
-        """A threshold at the upper end of its cell is the next whole number, but for rounding."""
-        x = paths.points[..., : self.size]
-        whole = np.nextafter(x, np.inf)
-        x[:] = np.where(self.kinked & (whole == np.ceil(x)) & (whole <= self.upper[:, None]), whole, x)
-        return paths
+        """Make a threshold whole that is all but whole, unless a measure depends on the difference."""
+        x = paths.ends[:, : self.size]
+        whole = np.round(x)
+        near = self.kinked & (abs(x - whole) < 1e-5) & (whole >= self.lower) & (whole <= self.upper)
+        owners = np.flatnonzero((near & (x != whole)).any(axis=1))
+        if not len(owners):
+            return paths
+        x, least, most = (np.where(near, whole, otherwise)[owners] for otherwise in (x, -np.inf, np.inf))
+        sequels, here = self._descend(owners, x, least, most, finish=NEWTON_STEPS), paths.ends[owners]
+        old, new = (Score.of(points, self.problems.limits[owners]) for points in (here, sequels.ends))
+        alike = np.isclose(sequels.ends, here, rtol=1e-4, atol=0)[:, self.size :].all(axis=1)
+        taken = alike & ~old.beats(new, by=1e-8)
+        return paths.continued(owners[taken], sequels.take(taken)._replace(converged=paths.converged[owners[taken]]))
 
     def _descend(
         self, owners: np.ndarray, x: np.ndarray, least: Any = -np.inf, most: Any = np.inf, **steps: int
