@@ -11,7 +11,7 @@ from benchmarks.stationary import batch_of, compare, scaling
 from tests.oracles import slotted
 
 _SLOTS = 200
-# The peer's grid: the smallest round one that changes no curve by 1e-12.
+# The peer's grid: a tight one, whose error is in the last column of the table.
 _GRIDS = {2: (16, 48), math.inf: (24, 80)}
 
 

@@ -143,6 +143,14 @@ def test_one_infinite_buffer_is_the_limit_of_large_ones(buffers):
     assert_close(found.beyond, pmf[highs:].sum() + pmf[:, lows:].sum())
 
 
+def test_a_table_with_a_very_large_batch():
+    array = np.zeros((101, 2))
+    array[0], array[100, 0] = (0.8, 0.196), 0.004
+    solution = pq.Slotted(arrivals=array).solve()
+    assert_close(solution.high.mean_queue, 0.004 * 100 * 99 / (2 * 0.6))
+    assert_close(solution.high.mean_queue + solution.low.mean_queue, 0.004 * 100 * 99 / (2 * 0.404))
+
+
 def test_two_infinite_buffers_match_the_inverted_transform():
     def pgf(y, z):
         return (1 + (0.4 * (y - 1) + 0.2 * (z - 1)) / 16) ** 16

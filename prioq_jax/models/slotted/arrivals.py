@@ -38,6 +38,10 @@ class Switch:
     def largest_batch(self) -> int:
         return int(min(self.inlets, 2 * LARGEST_BATCH))
 
+    def highs_that_matter(self, count: int) -> int:
+        """The most highs in a batch to reckon with, where those of a switch matter only up to `count`."""
+        return min(count, LARGEST_BATCH)
+
     def batches(self, most_highs: int, *, per_low: bool = True) -> Batches:
         """More highs than `most_highs` count as that many."""
         lows = _binomial(self.rate_low, self.inlets)
@@ -96,6 +100,9 @@ class Table:
     def largest_batch(self) -> int:
         return sum(self.table.shape[:2]) - 2
 
+    def highs_that_matter(self, count: int) -> int:
+        return len(self.table) - 1
+
     def batches(self, most_highs: int, *, per_low: bool = True) -> Batches:
         """More highs than `most_highs` count as that many. Unless `per_low`, the unit is 1."""
         table = lumped(self.table, max(most_highs + 1, _FEWEST_ROWS)).swapaxes(0, 1)
@@ -117,7 +124,7 @@ class Table:
         possible = self.table.sum(axis=0) > 0
         counts = np.arange(len(possible))
         indivisible = counts % counts[2:, None] > 0
-        return (~(indivisible[..., None] & possible).any(axis=1)).any(axis=0)
+        return jnp.any(~(possible & indivisible[..., None]).any(axis=1), axis=0)
 
 
 Arrivals = Switch | Table

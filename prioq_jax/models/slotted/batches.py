@@ -71,7 +71,7 @@ class TableBatches(Batches):
         self.without_highs, self.with_highs = self.some[:, 0], self.some[:, 1:].sum(axis=1)
 
     def spread(self, count: int, before: ByLows, weights: Array | float = 1.0) -> Array:
-        return joined(self.some[:count] * jnp.atleast_2d(weights)[:, None], jax.vmap(before)(jnp.arange(count)))
+        return joined(self.some[:count] * jnp.atleast_2d(weights)[:, None], before)
 
 
 class SwitchBatches(Batches):
@@ -130,8 +130,16 @@ class SwitchBatches(Batches):
         return self._stays(highs) * highs + self._chance * padded(highs[:-1], before=1)
 
 
-def joined(kernels: Array, laws: Array) -> Array:
-    """Σ over k of `laws[k]` [highs, ..., B], whose last count is a ceiling, convolved with `kernels[k]` [highs, B]."""
-    sums = by_sum(jnp.einsum("kdb,kh...b->dh...b", kernels, laws))
-    top = laws.shape[1] - 1
-    return with_row(sums[: top + 1], top, sums[top:].sum(axis=0))
+def joined(kernels: Array, before: ByLows) -> Array:
+    """Σ over k of `before(k)` convolved with `kernels[k]` [highs, B]."""
+    shape = jax.eval_shape(before, 0).shape
+    if len(shape) == 2:
+        # Small laws go through one matrix product, whose transpose is as cheap.
+        sums = by_sum(jnp.einsum("kdb,khb->dhb", kernels, jax.vmap(before)(jnp.arange(len(kernels)))))
+        return with_row(sums[: shape[0]], shape[0] - 1, sums[shape[0] - 1 :].sum(axis=0))
+    tails = lax.cumsum(kernels, axis=1, reverse=True)
+
+    def add(k: Array, so_far: Array) -> Array:
+        return so_far + convolved_up_to(before(k), row(kernels, k), row(tails, k))
+
+    return lax.fori_loop(0, len(kernels), add, jnp.zeros(shape))

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from prioq_jax.markov.sums import counting
+from prioq_jax.models.core.course import time_requirement
+from prioq_jax.models.core.parameters import SUM_TOLERANCE
 from prioq_jax.models.slotted.arrivals import Arrivals
 
 MOST_SLOTS = 100_000
@@ -48,3 +50,17 @@ def at_slots(
     order = jnp.argsort(slots)
     seen = lax.scan(advance, (jnp.zeros(()), start), slots[order])[1]
     return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], seen)
+
+
+def where_late(late: Array, limit: Any, stepped: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(jnp.expand_dims(late, range(1, x.ndim)), x, y), limit, stepped)
+
+
+def checked(start: Array, times: Array) -> tuple[Array, Array, Array]:
+    """A start [..., B] and times [T, B] that are harmless in the lanes where they were not valid; and those lanes."""
+    flat = start.reshape(-1, start.shape[-1])
+    valid = (flat >= 0).all(axis=0) & (abs(flat.sum(axis=0) - 1) <= SUM_TOLERANCE)
+    valid_times = time_requirement("times", times, discrete=True).holds.all()
+    flat = jnp.where(valid, flat, np.eye(len(flat), 1))
+    times = jnp.broadcast_to(jnp.where(valid_times, times, 0)[:, None], (len(times), len(valid)))
+    return (flat / flat.sum(axis=0)).reshape(start.shape), times, ~(valid & valid_times)

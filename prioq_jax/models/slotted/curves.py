@@ -10,19 +10,24 @@ random walk, of which the moments of order 0, 1 and 2 are kept.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.lanes import row, rows
 from prioq_jax.markov.sums import by_sum, convolved, counting, padded, resized, tail_sums
+from prioq_jax.models.core.status import Status, failed_where
 from prioq_jax.models.core.transient import ClassCourse, Courses, correlation
 from prioq_jax.models.slotted import clock, cycles
 from prioq_jax.models.slotted.arrivals import Arrivals
 from prioq_jax.models.slotted.batches import Counts
 from prioq_jax.models.slotted.long_run import Queue
+
+if TYPE_CHECKING:
+    from prioq_jax.models.slotted.model import Slotted
 
 # By highs: P(no low), P(a low), E[lows]. By all packets: P(a low).
 _NO_LOW, _SOME_LOW, _LOWS, _PACKETS = range(4)
@@ -62,7 +67,23 @@ def length(slots: float, most_at_start: int, largest_batch: int | None) -> int:
     return math.ceil(needed / unit) * unit
 
 
-def follow(arrivals: Arrivals, start: Array, slots: Array, size: int) -> Moments:
+def follow_block(block: "Slotted", start: Array, times: Array, size: int, may_be_late: bool) -> tuple[Any, Array]:
+    @forward_mode
+    def follow(block: "Slotted", start: Array, times: Array) -> tuple[Any, Array]:
+        late = clock.is_late(block._batch, by_sum(start), times) if may_be_late else jnp.zeros(times.shape, bool)
+        too_late = ~late & (times > clock.MOST_SLOTS)
+        moments = _follow(block._batch, start, jnp.where(late | too_late, 0, times).max(axis=1), size)
+        if may_be_late:
+            limit = _stationary(block._idle_unless(block._queue.is_stable())._queue)
+            moments = clock.where_late(late, limit, moments)
+        return moments.courses(), too_late.any(axis=0)
+
+    start, times, invalid = clock.checked(start, times)
+    courses, too_late = follow(block, start, times)
+    return courses, failed_where(invalid, Status.INVALID, failed_where(too_late, Status.NOT_CONVERGED))
+
+
+def _follow(arrivals: Arrivals, start: Array, slots: Array, size: int) -> Moments:
     """From a joint law `start` [highs, lows, B], after `slots` [T]."""
     with_lows = start.at[:, 0].set(0)
     vectors = start[:, 0], with_lows.sum(axis=1), (counting(start[0]) * start).sum(axis=1), by_sum(with_lows)
@@ -77,7 +98,7 @@ def follow(arrivals: Arrivals, start: Array, slots: Array, size: int) -> Moments
     return clock.at_slots(step, lambda now: _read(*now), lambda _: jnp.array(True), (first, first.moments), slots)
 
 
-def stationary(queue: Queue) -> Moments:
+def _stationary(queue: Queue) -> Moments:
     """At a stable point. The packets present are those that waited and an independent batch."""
     arrivals, cycle = queue.arrivals, cycles.cycle(queue.arrivals, math.inf, 1)
     ring, batch = cycle.ring, cycle.batches
@@ -158,7 +179,7 @@ def _convolution(own: Array, other: Array, size: int) -> Callable[[Array, Array]
     # Of a long kernel only the taps that matter at these rates are used.
     taps = _TAPS_AT_ONCE * math.ceil(min(len(own), size) / _TAPS_AT_ONCE)
     kernels = [resized(kernel, taps) for kernel in (own, other)]
-    needed = sum(tail_sums(kernel) > 1e-20 * kernel.sum(axis=0) for kernel in kernels).any(axis=(1, 2)).sum()
+    needed = jnp.stack([tail_sums(kernel) > 1e-20 * kernel.sum(axis=0) for kernel in kernels]).any(axis=(0, 2, 3)).sum()
 
     def convolve(*vectors: Array) -> Array:
         wide = [padded(vector, before=taps) for vector in vectors]
@@ -192,7 +213,7 @@ def _read(state: _State, moments: Array) -> Moments:
 
 
 def _moments(pmf: Array) -> Array:
-    return jnp.stack([(counting(pmf) ** power * pmf).sum(axis=0) for power in range(3)])
+    return jnp.tensordot(np.arange(len(pmf), dtype=float) ** np.arange(3)[:, None], pmf, 1)
 
 
 def _ratio(wanted: Array, found: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov import skip_free
+from prioq_jax.markov import cuts
 from prioq_jax.markov.lanes import rows, with_row
 from prioq_jax.markov.roots import increasing_root
 from prioq_jax.markov.series import EXCESS, MASS, Ring
@@ -18,7 +18,7 @@ from prioq_jax.markov.sums import counting, padded, products, resized, tail_sums
 from prioq_jax.models.slotted.arrivals import Arrivals
 from prioq_jax.models.slotted.batches import Batches
 
-# An infinite high buffer needs a high rate below 1, and then larger batches bear on no result.
+# An infinite high buffer needs a high rate below 1, and then a switch's larger batches bear on no result.
 MOST_HIGHS = 64
 
 
@@ -56,14 +56,14 @@ class Cycle(NamedTuple):
     def starts_up_to(self, buffer_low: int) -> tuple[Array, Array]:
         """The same for a finite low buffer, which is less than n; and whether the law is unique."""
         rise, unit, empty_slot = self.rise[1 : buffer_low + 2], self.ring.unit, self.batches.none[0]
-        below, states, unique = skip_free.climb(unit * rise, empty_slot, rise, jnp.zeros_like(rise[1:]), unit)
+        below, states, unique = cuts.climb(unit * rise, empty_slot, rise, jnp.zeros_like(rise[1:]), unit)
         return self.ring.of(below, states) / (1 + self.ring.at_one(self.slots)), unique
 
 
 def cycle(arrivals: Arrivals, buffer_high: float, length: int, most_highs: int = MOST_HIGHS) -> Cycle:
     """With `length` exact coefficients. An infinite buffer must be stable."""
     if math.isinf(buffer_high):
-        return _unbounded(arrivals, length, most_highs)
+        return _unbounded(arrivals, length, arrivals.highs_that_matter(most_highs))
     top, no_high = int(buffer_high), arrivals.highs.none
     batches = arrivals.batches(top + 1)
     ring = Ring(length, batches.unit)
@@ -103,8 +103,8 @@ def _unbounded(arrivals: Arrivals, length: int, most_highs: int) -> Cycle:
         return lax.scan(lambda above, one: (one + times_descent(above),) * 2, 0 * descent, slot[1:], reverse=True)[1]
 
     def mend_tail(known: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        # The tail sums of Y are (the slots of a descent) × (those of a slot's lows). A first turn gives Y's mass, a
-        # second its excess, and the third the entries that go with them.
+        # Y's tail sums are the slots of a descent times the tail sums of a slot's lows. A first turn gives Y's mass,
+        # a second its excess, and the third the entries that go with them.
         entries = entries_given(known[0])
         renewal = entries.sum(axis=0)
         slots = ring.plain(ring.geometric(renewal, spare, 1 - renewal[0]))

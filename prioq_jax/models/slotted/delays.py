@@ -12,14 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prioq_jax.markov.absorption import Moments, Passage, Tabulated, Tails, TimeLaw
-from prioq_jax.markov.lanes import row
+from prioq_jax.markov.clock import NEGLIGIBLE
 from prioq_jax.markov.moves import Stepper
 from prioq_jax.markov.series import MASS
 from prioq_jax.markov.sums import by_sum, convolved, convolved_up_to, counting, lumped, padded, resized, tail_sums
 from prioq_jax.models.core.status import Status
 from prioq_jax.models.slotted import cycles
-from prioq_jax.models.slotted.arrivals import Table
-from prioq_jax.models.slotted.batches import Batches
+from prioq_jax.models.slotted.batches import Batches, joined
 from prioq_jax.models.slotted.long_run import Queue
 
 # What an infinite buffer cannot bound is followed this far: the highs ahead of a low, or one cycle's lows.
@@ -47,7 +46,9 @@ class Later:
     def tails(self, times: Array) -> Tails:
         cdf, sf, density, converged = self.law.tails(jnp.maximum(times - self.slots, 0))
         cdf, sf = jnp.where(times < self.slots, 0, cdf), jnp.where(times < self.slots, 1, sf)
-        return Tails(cdf, sf, density, converged & ~(self.missing > _UNSEEN * sf + 1e-290).any(axis=0))
+        # A tail that has underflowed stands, unless much is missing.
+        unseen = self.missing <= jnp.where(sf > NEGLIGIBLE, _UNSEEN * sf, _UNSEEN_IN_MOMENTS**2) + NEGLIGIBLE
+        return Tails(cdf, sf, density, converged & unseen.all(axis=0))
 
 
 def high_wait(queue: Queue) -> tuple[TimeLaw, Array | float, Array | Status]:
@@ -70,7 +71,7 @@ def low_wait(queue: Queue) -> tuple[TimeLaw, Array | float, Array | Status]:
     return _behind_all_work(queue) if math.isinf(queue.buffer_high) else _behind_bounded_highs(queue)
 
 
-def _countdown(start: Array, step: Callable[[Array], Array], ladder: Array | None, ends: Array | float) -> Passage:
+def _countdown(start: Array, step: Callable[[Array], Array], ladder: Array | None, ends: Array) -> Passage:
     """The slots until nothing is ahead, which is state 0 of [S, B]. There the wait `ends`, or a `ladder` is added."""
 
     def renew(ahead: Array) -> Array:
@@ -86,7 +87,7 @@ def _countdown(start: Array, step: Callable[[Array], Array], ladder: Array | Non
 def _behind_all_work(queue: Queue) -> tuple[TimeLaw, Array, Array | Status]:
     """With no high ever lost, it is all the same to a low whether a packet ahead of it is high or low."""
     arrivals, status = queue.arrivals, jnp.asarray(Status.OK)
-    batches, highs = arrivals.batches(cycles.MOST_HIGHS), arrivals.highs
+    batches, highs = arrivals.batches(arrivals.highs_that_matter(cycles.MOST_HIGHS)), arrivals.highs
     if math.isinf(queue.buffer_low):
         packets = arrivals.packets
         start = by_sum(tail_sums(batches.some))
@@ -96,9 +97,9 @@ def _behind_all_work(queue: Queue) -> tuple[TimeLaw, Array, Array | Status]:
     else:
         waiting, status = queue.waiting(MOST_HIGHS_AHEAD, int(queue.buffer_low))
         start = by_sum(_admitted(batches, padded(waiting, after=1)))
-        size, ladder, ends = len(start), None, 1.0
+        size, ladder, ends = len(start), None, jnp.ones_like(highs.none)
         missing = waiting[-1].sum(axis=0) / start.sum(axis=0)
-    kernel = highs.pmf if isinstance(arrivals, Table) else lumped(highs.pmf, _MOST_HIGHS_PER_SLOT)
+    kernel = lumped(highs.pmf, arrivals.highs_that_matter(_MOST_HIGHS_PER_SLOT) + 1)
     tails = tail_sums(kernel)
     law = _countdown(
         resized(start, size), lambda x: convolved_up_to(padded(x[1:], after=1), kernel, tails), ladder, ends
@@ -122,7 +123,8 @@ def _behind_bounded_highs(queue: Queue) -> tuple[TimeLaw, Array | float, Array |
         missing, status = (phases[:, MASS].sum(axis=0) / length + rise[MASS]) / ends, jnp.asarray(Status.OK)
     else:
         waiting, status = queue.waiting(top, int(queue.buffer_low))
-        start, ladder, ends, missing = _admitted(arrivals.batches(top + 1), padded(waiting, after=1)), None, 1.0, 0.0
+        start = _admitted(arrivals.batches(top + 1), padded(waiting, after=1))
+        ladder, ends, missing = None, jnp.ones(start.shape[-1]), 0.0
     kernel = lumped(arrivals.highs.pmf, top + 2)
     tails = tail_sums(kernel)
 
@@ -139,10 +141,5 @@ def _admitted(batches: Batches, waiting: Array) -> Array:
     places = waiting.shape[1]
     ahead = tail_sums(batches.some)[:places]
     wide = jnp.pad(waiting, [(0, 0), (len(ahead), 0), (0, 0)])
-
-    def add(k: Array, so_far: Array) -> Array:
-        behind_k, highs = lax.dynamic_slice_in_dim(wide, len(ahead) - k, places, axis=1), row(ahead, k)
-        return so_far + convolved_up_to(behind_k, highs, tail_sums(highs))
-
-    joint = lax.fori_loop(0, len(ahead), add, jnp.zeros_like(waiting))
+    joint = joined(ahead, lambda k: lax.dynamic_slice_in_dim(wide, len(ahead) - k, places, axis=1))
     return joint * ((counting(joint) == 0) | (counting(joint[0]) < places - 1))

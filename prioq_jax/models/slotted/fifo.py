@@ -1,25 +1,38 @@
 """The steady state that a switch's arrivals have without priorities."""
 
 import math
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.markov import skip_free
+from prioq_jax.markov import cuts
 from prioq_jax.markov.sums import convolved, lumped, padded
+from prioq_jax.models.core.status import Status, failed_where
 from prioq_jax.models.core.vanishing import vanishing
 from prioq_jax.models.slotted import rules
 from prioq_jax.models.slotted.arrivals import Switch
 
+if TYPE_CHECKING:
+    from prioq_jax.models.slotted.model import Slotted
 
-def steady_state(switch: Switch, buffer_high: float, buffer_low: float, size: int) -> tuple[Array, Array]:
+
+def solve_block(block: "Slotted", size: int) -> tuple[Any, Status]:
+    """The law, its status, and the probability that `size` left out."""
+    stable = block._unchecked(buffer_high=math.inf, buffer_low=math.inf)._queue.is_stable()
+    rates = block._idle_unless(stable)
+    pmf, left_out = _steady_state(Switch(rates.rate_high, rates.rate_low, block.inlets), *block._limits, size)
+    return (pmf, failed_where(~stable, Status.UNSTABLE), left_out[None]), Status.OK
+
+
+def _steady_state(switch: Switch, buffer_high: float, buffer_low: float, size: int) -> tuple[Array, Array]:
     """The law [highs, lows, B] of fewer than `size` packets present, and the chance of the last of those counts.
 
     Each packet is high or low independently. Those that do not fit a finite buffer are dropped.
     """
     packets = switch.packets
-    waiting, _ = skip_free.stationary(packets.rise, packets.none, size - 1)
+    waiting, _ = cuts.stationary(packets.rise, packets.none, size - 1)
     total, load = convolved(waiting, packets.pmf, size), vanishing(packets.unit)
     high, low = switch.rate_high / load, switch.rate_low / load
 

@@ -5,12 +5,12 @@ highs. It goes down a level only from phase 0, in a slot without arrivals, so th
 gives that level's phase 0. The other phases form a leaky chain that is the same at every level but the last.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov import skip_free
+from prioq_jax.markov import cuts
 from prioq_jax.markov.lanes import row, with_row
 from prioq_jax.markov.sums import convolved_up_to, counting, padded, products, resized, tail_sums, total
 from prioq_jax.models.core.vanishing import VANISHING
@@ -33,13 +33,13 @@ def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *,
     rise_clear, rise_blocked = (rise[:depth] for rise in batches.lows_ahead)
     # Without lows, highs in overload could keep the chain in one level for more slots than a float can count.
     leak = (batches.unit + jnp.where(batches.unit == 0, VANISHING, 0)) * rise_blocked[0]
-    level_chain = skip_free.Leaky.of(batches.none[2:], tail_sums(batches.none[2:]), empty_slot, leak, buffer_high)
+    level_chain = cuts.Leaky.of(batches.none[2:], tail_sums(batches.none[2:]), empty_slot, leak, buffer_high)
 
     def earlier(level: Array | int, history: Array, k: Array) -> Array:
         """The phases of the level k + 1 below."""
         return row(history, lax.rem(level - 1 - k + depth, depth))
 
-    def add_level(below: tuple[Array, ...], level: Array) -> tuple[tuple[Array, ...], tuple[Array | None, ...]]:
+    def add_level(below: tuple[Any, ...], level: Array) -> tuple[Any, tuple[Any, ...]]:
         # The levels so far have mass 1. Where the new one would be divided by `empty_slot`, they are multiplied.
         history, newest, shares, rising, unique = below
         history = with_row(history, lax.rem(level - 1 + depth, depth), newest)
@@ -73,7 +73,7 @@ def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *,
     mass = empty_slot + batches.unit * rising[0]
     scale = 1 / jnp.where(mass > 0, mass, 1)
     rise, clear = highs.rise[: max(buffer_high, 1)], rising[0] * scale
-    last = skip_free.climb(rise, highs.none, clear * rise, empty_slot * scale * tail_sums(inflow[2:]), batches.unit)
+    last = cuts.climb(rise, highs.none, clear * rise, empty_slot * scale * tail_sums(inflow[2:]), batches.unit)
 
     kept, *by_level, phases = lower
     weights = products(kept, reverse=True)[1:] * (empty_slot * scale * last.below)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov import skip_free
+from prioq_jax.markov import cuts
 from prioq_jax.markov.series import EXCESS, MASS
 from prioq_jax.markov.sums import convolved, counting, lumped, padded, resized, tail_sums, total
 from prioq_jax.models.core.status import Status, failed_where
 from prioq_jax.models.core.vanishing import VANISHING
 from prioq_jax.models.slotted import cycles, levels, rules
-from prioq_jax.models.slotted.arrivals import LARGEST_BATCH, Arrivals
+from prioq_jax.models.slotted.arrivals import Arrivals
 from prioq_jax.models.slotted.batches import Batches, Counts
 
 # Rates such as 0.7 and 0.3 add up to 1 but for rounding.
@@ -35,7 +35,7 @@ class Queue(NamedTuple):
     def highs_waiting(self) -> tuple[Array, Array]:
         """Their stationary law with a finite buffer, and whether it is unique."""
         highs, top = self.arrivals.highs, int(self.buffer_high)
-        return skip_free.stationary(highs.rise[: max(top, 1)], highs.none, top)
+        return cuts.stationary(highs.rise[: max(top, 1)], highs.none, top)
 
     def free_slots(self) -> Array:
         """The share of the slots that the highs leave to the lows."""
@@ -85,8 +85,7 @@ class Queue(NamedTuple):
             assert by_level.phases is not None
             joint, unique = levels.without_units(by_level.phases, batches.unit).swapaxes(0, 1), by_level.unique
         else:
-            reach = min(most_highs + cycles.MOST_HIGHS, LARGEST_BATCH)
-            cycle = cycles.cycle(self.arrivals, self.buffer_high, most_lows + 1, reach)
+            cycle = cycles.cycle(self.arrivals, self.buffer_high, most_lows + 1, most_highs + cycles.MOST_HIGHS)
             if math.isinf(self.buffer_low):
                 start, unique = cycle.starts(self.empty()), jnp.array(True)
             else:

@@ -1,5 +1,6 @@
 """The slotted priority queue: its parameters, and which solver answers each verb."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -26,13 +27,14 @@ from prioq_jax.models.core.space import Space
 from prioq_jax.models.core.status import Status, failed_where, warn_of_failures
 from prioq_jax.models.core.transient import Courses, Observer, Transient, class_observer
 from prioq_jax.models.core.vanishing import vanishing
-from prioq_jax.models.slotted import cycles, delays, rules, tails, unbounded
+from prioq_jax.models.slotted import delays, estimates, rules, tails, unbounded
 from prioq_jax.models.slotted.arrivals import HIGHEST_RATE, LARGEST_BATCH, Arrivals, Switch, Table
 from prioq_jax.models.slotted.estimates import FIGURES, LossEstimates
 from prioq_jax.models.slotted.long_run import Fate, Queue
 from prioq_jax.models.slotted.tails import Tail
 
 _LARGEST_BUFFER = 100_000
+_MOST_STATES = 20_000_000
 # Power series cost the square of their length, in time and in memory.
 _LONGEST_SERIES = 4096
 
@@ -89,8 +91,8 @@ class Slotted(Model):
         """The asymptote of P(k lows waiting), for an infinite low buffer."""
         if math.isfinite(self.buffer_low):
             raise ValueError("tail() needs an infinite low buffer; use replace(buffer_low=math.inf).tail()")
-        fields, status = map_points(_tail_block, self, self._series_work(1), subject="Slotted.tail()")
-        return Tail(*fields, status)
+        fields, status = map_points(tails.solve_block, self, self._series_work(1), subject="Slotted.tail()")
+        return Tail(**fields, status=status)
 
     def transition_rate_low(self) -> Array:
         """The low rate below which the tail, with two infinite buffers, is no longer geometric."""
@@ -98,14 +100,14 @@ class Slotted(Model):
             raise ValueError("a table has no low rate to vary; for a family of tables, see where tail().power changes")
         if self.inlets == 1:
             raise ValueError("with one inlet no packet ever waits, so there is no tail; use 2 inlets or more")
-        return map_points(_transition_block, self, Work(8), subject="Slotted.transition_rate_low()")[0]
+        return map_points(tails.transition_block, self, Work(8), subject="Slotted.transition_rate_low()")[0]
 
     def loss_estimates(self) -> LossEstimates:
         """The lows lost per slot with two finite buffers, and five estimates that take a buffer to be infinite."""
         if not self._is_finite:
             raise ValueError("loss_estimates() needs two finite buffers; give buffer_high and buffer_low")
         work = self._series_work(int(self.buffer_low) + 1)
-        (figures, statuses), status = map_points(_estimates_block, self, work, subject="Slotted.loss_estimates()")
+        (figures, statuses), status = map_points(estimates.solve_block, self, work, subject="Slotted.loss_estimates()")
         for name in FIGURES[1:]:
             warn_of_failures(jnp.where(status == Status.OK, statuses[name], 0), f"Slotted.loss_estimates().{name}")
         return LossEstimates(**figures, statuses=statuses, status=status)
@@ -166,7 +168,7 @@ class Slotted(Model):
             )
         phases = 1 if math.isinf(self.buffer_high) else int(self.buffer_high) + 2
         highs, lows = self._batch_sizes
-        highs = min(highs, cycles.MOST_HIGHS if math.isinf(self.buffer_high) else phases)
+        highs = highs if math.isinf(self.buffer_high) else min(highs, phases)
         return Work(4 * length**2 + highs * (lows + 2 * (phases + 4) * (length + 2)) + output, 32, output)
 
     def _box_size(self) -> int:
@@ -223,12 +225,17 @@ class Slotted(Model):
             counts = {"lost": fate.lost, "admitted": fate.admitted, "served": fate.admitted}
             finite = ClassMeasures.per_offered(offered=offered, waiting=wait, present=wait + fate.admitted, **counts)
             times = {name: jnp.where(endless, jnp.inf, getattr(finite, name)) for name in ("mean_wait", "mean_sojourn")}
-            return ClassMeasures(**vars(finite) | times)
+            return dataclasses.replace(finite, **times)
 
         (high, low), status = self._where_stable(Queue.fates, loops=self._is_finite)
         return Solved((measures(self._batch.rate_high, high), measures(self._batch.rate_low, low)), status)
 
     def _space(self) -> Space:
+        if self._box_size() > _MOST_STATES:
+            raise ValueError(
+                f"these buffers make {self._box_size():,} states, past the limit of {_MOST_STATES:,} for anything "
+                "but solve(); use smaller buffers"
+            )
         return rules.space(*self._buffers)
 
     def _stationary(self) -> tuple[Array, Array]:
@@ -243,13 +250,13 @@ class Slotted(Model):
     def _observer(self, can_lose: Values = True) -> Observer:
         lost = jnp.expand_dims(jnp.asarray(can_lose), -1) * rules.loss_chances(self._batch, *self._buffers)
         observer = class_observer(self._space().states.T, lost, jnp.ones_like(lost[:, :1]))
-        rate_high, rate_low = self._batch.rate_high, self._batch.rate_low
-        share = vanishing(rate_high) / (vanishing(rate_high) + vanishing(rate_low))
+        rates = vanishing(self._batch.rate_high), vanishing(self._batch.rate_low)
 
         def report(seen: Array) -> Courses:
+            # The observer works per offered packet, so that a class without traffic has its limit.
             (high, low), total, named = observer.report(seen)
-            loss = share * high.loss + vanishing(rate_low) / (vanishing(rate_high) + vanishing(rate_low)) * low.loss
-            return (high, low), type(high)(**vars(total) | {"loss": loss}), named
+            loss = (rates[0] * high.loss + rates[1] * low.loss) / sum(rates)
+            return (high, low), total and dataclasses.replace(total, loss=loss), named
 
         return Observer(observer.observe, report)
 
@@ -266,44 +273,3 @@ class Slotted(Model):
         queue = model._idle_unless(status == Status.OK)._queue
         law, missing, own = delays.high_wait(queue) if cls == 0 else delays.low_wait(queue)
         return delays.Later(law, int(kind == "sojourn_time"), missing), jnp.where(status == Status.OK, own, status)
-
-
-def _tail_block(block: Slotted) -> tuple[Any, Array]:
-    def fields(queue: Queue) -> tuple[Any, Array]:
-        tail = tails.tail(queue)
-        return tuple(tail.to_dict().values()), tail.status
-
-    return block._where_stable(fields)
-
-
-def _transition_block(block: Slotted) -> tuple[Array, Array]:
-    status = failed_where(block.rate_high >= 1, Status.UNSTABLE, failed_where(block.rate_high == 0, Status.UNDEFINED))
-    return tails.transition_rate_low(jnp.where(status == Status.OK, block.rate_high, 0.5), block.inlets), status
-
-
-def _estimates_block(block: Slotted) -> tuple[Any, Array]:
-    count = int(block.buffer_low)
-
-    def loss_rate(queue: Queue) -> tuple[Array, Array]:
-        (_, low), status = queue.fates()
-        return queue.arrivals.rate_low * low.lost, status
-
-    def excess(queue: Queue) -> tuple[Array, Status]:
-        return jnp.where(queue.arrivals.rate_low > 0, queue.excess(count), 0), Status.OK
-
-    def excess_of_tail(queue: Queue) -> tuple[Array, Array]:
-        tail, some = tails.tail(queue), queue.arrivals.rate_low > 0
-        return jnp.where(some, tails.excess(tail, count), 0), jnp.where(some, tail.status, np.int8(Status.OK))
-
-    no_high_limit, no_low_limit = block._unchecked(buffer_high=math.inf), block._unchecked(buffer_low=math.inf)
-    no_limit = no_high_limit._unchecked(buffer_low=math.inf)
-    found = [
-        block._where_stable(loss_rate, loops=True),
-        no_high_limit._where_stable(loss_rate),
-        *(model._where_stable(figure) for model in (no_low_limit, no_limit) for figure in (excess, excess_of_tail)),
-    ]
-    statuses = {name: status for name, (_, status) in zip(FIGURES, found, strict=True)}
-    figures = {
-        name: jnp.where(status == Status.OK, x, jnp.nan) for name, (x, status) in zip(FIGURES, found, strict=True)
-    }
-    return (figures, statuses), statuses["exact"]

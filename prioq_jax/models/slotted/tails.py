@@ -5,6 +5,7 @@ The roots are sought in the logarithms of the variables, where each equation is 
 
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,9 @@ from prioq_jax.models.core.status import Status, failed_where
 from prioq_jax.models.core.tables import Tabular, cell
 from prioq_jax.models.slotted.arrivals import Arrivals
 from prioq_jax.models.slotted.long_run import Queue
+
+if TYPE_CHECKING:
+    from prioq_jax.models.slotted.model import Slotted
 
 _LARGEST_LOG = 600.0
 _AT_TRANSITION = 1e-6
@@ -52,6 +56,19 @@ class Tail(Tabular):
         return [["", "value"], *([name, cell(value)] for name, value in self.to_dict().items())]
 
 
+def solve_block(block: "Slotted") -> tuple[Any, Array]:
+    def fields(queue: Queue) -> tuple[Any, Array]:
+        found = tail(queue)
+        return found.to_dict(), found.status
+
+    return block._where_stable(fields)
+
+
+def transition_block(block: "Slotted") -> tuple[Array, Array]:
+    status = failed_where(block.rate_high >= 1, Status.UNSTABLE, failed_where(block.rate_high == 0, Status.UNDEFINED))
+    return _transition_rate_low(jnp.where(status == Status.OK, block.rate_high, 0.5), block.inlets), status
+
+
 def tail(queue: Queue) -> Tail:
     """At a stable point with an infinite low buffer."""
     return _two_infinite(queue) if math.isinf(queue.buffer_high) else _finite_high(queue)
@@ -69,7 +86,7 @@ def excess(tail: Tail, count: int) -> Array:
     return tail.constant * jnp.where(power == 0, geometric(log_decay), integral)
 
 
-def transition_rate_low(rate_high: Array, inlets: float) -> Array:
+def _transition_rate_low(rate_high: Array, inlets: float) -> Array:
     """Where the pole and the branch point of a switch meet."""
     if math.isinf(inlets):
         return -jnp.log(rate_high) * rate_high / (1 - rate_high) - rate_high

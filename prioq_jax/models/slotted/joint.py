@@ -1,0 +1,106 @@
+"""The joint law with an infinite buffer: up to a cut, and in time beside a finite buffer that stands in for it."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prioq_jax.markov.clock import NEGLIGIBLE
+from prioq_jax.markov.forward_mode import forward_mode
+from prioq_jax.markov.sums import by_sum
+from prioq_jax.models.core.status import Status, failed_where
+from prioq_jax.models.slotted import clock
+
+if TYPE_CHECKING:
+    from prioq_jax.models.slotted.model import Slotted
+
+UNSEEN = 1e-14
+_SETTLED = 1e-12
+
+
+class _Joint(NamedTuple):
+    pmfs: tuple[Array, ...]  # each [S, B]: the law, and if it may start near its limit, one that starts empty
+    slots: Array
+    felt: Array  # [2, B]: the expected slots so far at the ceiling of each stand-in
+    settled: Array  # [B]
+
+
+def stationary_block(block: "Slotted", cuts: tuple[int, int]) -> tuple[Any, Array]:
+    present, status = block._where_stable(lambda queue: queue.present(*cuts))
+    return _within(present, cuts), status
+
+
+def follow_block(
+    block: "Slotted",
+    start: Array,
+    times: Array,
+    sizes: tuple[int, int],
+    cuts: tuple[int, int] | None,
+    may_be_late: bool,
+    may_be_settled: bool,
+) -> tuple[Any, Status]:
+    """The law within `cuts`, or without them the transient; the status; and what each of `sizes` left out."""
+    infinite = np.isinf(block._limits)[:, None]
+
+    @forward_mode
+    def follow(block: "Slotted", start: Array, times: Array) -> Any:
+        bounded = block._unchecked(buffer_high=sizes[0], buffer_low=sizes[1])
+        space, step, observer = bounded._space(), bounded._stepper().step, bounded._observer(~infinite)
+        at_ceiling = (infinite & (space.states >= sizes).T).astype(float)
+
+        def observe(pmf: Array) -> Any:
+            return observer.observe(pmf) if cuts is None else _within(space.to_box(pmf), cuts)
+
+        late, limit, felt_at_limit = jnp.zeros(times.shape, bool), observe(start), jnp.zeros((2, 1))
+        stable = block._queue.is_stable()
+        if may_be_late:
+            late = clock.is_late(block._batch, by_sum(space.to_box(start)), times)
+            if cuts is None:
+                pmf, _ = bounded._stationary()
+                limit, felt_at_limit = observe(pmf), at_ceiling @ pmf
+            else:
+                limit, _ = stationary_block(block, cuts)
+        hopeless = (times > clock.MOST_SLOTS) & ~stable
+
+        def advance(before: _Joint) -> _Joint:
+            pmfs = tuple(pmf / pmf.sum(axis=0) for pmf in map(step, before.pmfs))
+            settled = before.settled
+            if may_be_late:
+                settled |= stable & jnp.stack([_agree(observe(pmf), limit, before.slots) for pmf in pmfs]).all(axis=0)
+            return _Joint(pmfs, before.slots + 1, before.felt + at_ceiling @ pmfs[0], settled)
+
+        def goes_on(now: _Joint) -> Array:
+            return (now.slots < clock.MOST_SLOTS) & ~(now.settled | (now.felt > spoiling).any(axis=0)).all()
+
+        # A count comes down by one a slot, so for a while a ceiling cannot show within a cut.
+        slots = jnp.where(late | hopeless, 0, times).max(axis=1)
+        unseen = False if cuts is None else slots.max() < np.subtract(sizes, cuts)[:, None]
+        spoiling = jnp.where(unseen, jnp.inf, UNSEEN)
+        witness = (jnp.zeros_like(start).at[0].set(1),) if may_be_late and may_be_settled else ()
+        first = _Joint((start, *witness), jnp.zeros(()), at_ceiling @ start, jnp.zeros(len(stable), bool))
+        seen, reached, felt, settled = clock.at_slots(
+            advance, lambda now: (observe(now.pmfs[0]), *now[1:]), goes_on, first, slots
+        )
+        seen = clock.where_late(late | settled, limit, seen)
+        felt = jnp.where(unseen, 0, felt.max(axis=0)) + jnp.where((late | settled).any(axis=0), felt_at_limit, 0)
+        unreached = (~late & ~settled & (reached[:, None] < times)).any(axis=0)
+        if cuts is None:
+            seen = observer.report(jnp.moveaxis(seen, 1, 0))
+        return seen, unreached, felt
+
+    start, times, invalid = clock.checked(start, times)
+    result, unreached, felt = follow(block, start, times)
+    status = failed_where(invalid, Status.INVALID, failed_where(unreached, Status.NOT_CONVERGED))
+    return (result, status, felt), Status.OK
+
+
+def _within(present: Array, cuts: tuple[int, int]) -> tuple[Array, Array]:
+    highs, lows = (cut + 1 for cut in cuts)
+    return present[:highs, :lows], present[highs:].sum(axis=(0, 1)) + present[:highs, lows:].sum(axis=(0, 1))
+
+
+def _agree(seen: Any, limit: Any, slots: Array) -> Array:
+    seen, limit = (jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(y)]) for y in (seen, limit))
+    return (abs(seen - limit) <= (_SETTLED + 2e-16 * slots) * limit + NEGLIGIBLE).all(axis=0)
