@@ -42,6 +42,11 @@ def test_the_limit_is_met_and_active(name, limit):
     assert_close(best.history["low_loss"][-1], best.solution.low.loss)
 
 
+def test_where_the_objective_is_flat_to_rounding_the_limit_is_used_up():
+    limits = np.logspace(-21, -14, 8)
+    assert_close(least_low_loss(limits).solution.high.loss, limits, 1e-6)
+
+
 def test_the_answer_holds_in_the_papers_own_formula():
     high_loss, _ = pushout.gegenbauer_losses(0.2, 0.9, 30, least_low_loss(1e-9, "alpha").values["alpha"])
     assert 0.999e-9 <= high_loss <= 1e-9
@@ -91,7 +96,7 @@ def test_random_problems_in_a_batch_end_as_they_would_alone_and_compile_nothing_
 
 def test_a_whole_threshold_is_the_best_of_all():
     losses = np.array([QUEUE.replace(threshold=k).solve().high.loss for k in range(30)])
-    limits = np.array([1e-3, 1e-6, 1e-9, losses[20] * (1 - 1e-12), losses[20] * (1 + 1e-12)])
+    limits = np.array([1e-3, 1e-6, 1e-9, 1e-18, losses[20] * (1 - 1e-12), losses[20] * (1 + 1e-12)])
     best = least_low_loss(limits, span=range(30))
     assert best.values["threshold"].tolist() == [np.flatnonzero(losses <= limit).max() for limit in limits]
     assert least_low_loss(1e-6, span=range(29, -1, -4)).values == {"threshold": 21}
@@ -116,7 +121,7 @@ def test_two_and_three_feedback_parameters_beat_a_fine_grid_inside_their_bounds(
         assert best.feasible and best.converged
         assert cost(best.solution) <= grid_minimum(FEEDBACK, axes, cost, "low_mean_sojourn", 2.5)
         assert 0.999 * 2.5 <= best.solution.low.mean_sojourn <= 2.5
-        assert best.values["throttle_at"].is_integer()
+        assert not any(0 < abs(value - round(value)) < 1e-6 for value in best.values.values())
         assert all(low < best.values[name] < high for name, (low, high) in vary.items() if low < high)
 
 

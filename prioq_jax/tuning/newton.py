@@ -16,7 +16,8 @@ from prioq_jax.tuning.goals import TINY, excess, excess_slope, violation
 from prioq_jax.tuning.quadratic import minimise_quadratic
 
 # Relative differences in a measure below this are rounding.
-ROUNDING = 1e-14
+ROUNDING = 1e-13
+_FLAT = 1e-14
 # Steps aim this far inside a limit, so that a fresh solve, which rounds differently, meets it too.
 _MARGIN = 1e-9
 _FIRST_RADIUS = 0.125
@@ -53,7 +54,12 @@ class Point(NamedTuple):
         scales = jnp.concatenate([1 / jnp.where(objective == 0, 1, abs(objective))[None], growth])
         slopes = jnp.clip(jnp.nan_to_num(scales[:, None] * jacobian * box.width), -1e100, 1e100)
         missed = jnp.where(jnp.isnan(objective), jnp.inf, violation(limited, limits))
-        return cls(x, measures, slopes[0], jnp.nan_to_num(past), slopes[1:], missed)
+        # An objective that is flat to its last digits has no slope but noise. What little it gains is taken to come
+        # from using up the limits, as it does wherever they matter.
+        outward = jnp.where(limits[:, None] < jnp.inf, slopes[1:], 0).sum(axis=0)
+        assumed = -_FLAT * outward / jnp.maximum(abs(outward).max(), TINY)
+        slope = jnp.where((abs(slopes[0]).max() < _FLAT) & outward.any() & (objective != 0), assumed, slopes[0])
+        return cls(x, measures, slope, jnp.nan_to_num(past), slopes[1:], missed)
 
     @classmethod
     def unsolved(cls, x: Array, limits: int) -> "Point":

@@ -83,7 +83,9 @@ class _Search:
         for group in np.array_split(self.everyone, math.ceil(len(self.everyone) * len(lattice) / 2**18)):
             owners = np.repeat(group, len(lattice))
             tried = self.descender.measure(self.problems.take(owners), np.tile(lattice, (len(group), 1)))
-            found.append(self._best(owners, tried))
+            # As in a descent, equals are told apart by how much of the limits they use.
+            used = excess(tried.ends[:, self.size + 1 :], self.problems.limits[owners]).max(axis=1, initial=-1).round(9)
+            found.append(self._best(owners, tried.take(np.lexsort((-used, owners)))))
         return Paths.stacked(found)
 
     def _descend_from_scan(self, present: np.ndarray) -> tuple[np.ndarray, Paths]:
