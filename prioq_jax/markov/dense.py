@@ -6,15 +6,27 @@ import operator
 import jax.numpy as jnp
 from jax import Array, lax
 
+from prioq_jax.markov.lanes import kept_apart
+
 _MOST_UNROLLED = 16
 
 
+@kept_apart
 def matmul(left: Array, right: Array) -> Array:
     """Short inner sums are written out, so that they fuse into one loop that runs along the lanes."""
     inner = right.shape[-3]
     if inner > _MOST_UNROLLED:
         return jnp.einsum("...ikb,...kjb->...ijb", left, right)
     return functools.reduce(operator.add, (left[..., :, k, None, :] * right[..., None, k, :, :] for k in range(inner)))
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    return matmul(vector[None], matrix)[0]
+
+
+def shifted(array: Array, axis: int, by: int) -> Array:
+    """Moved along an axis, with zeros coming in."""
+    return lax.pad(array, 0.0, [(by, -by, 0) if k == axis else (0, 0, 0) for k in range(array.ndim)])
 
 
 def expected_times(moves: Array, exits: Array) -> Array:
@@ -27,13 +39,18 @@ def expected_times(moves: Array, exits: Array) -> Array:
         return 1 / exits
     columns = jnp.arange(size + 1)[:, None]
 
-    def eliminate(pivot: Array, matrix: Array) -> Array:
+    @kept_apart
+    def operands(pivot: Array, matrix: Array) -> tuple[Array, Array]:
         # Columns before the pivot hold times, and those after it rates.
         line, column = (
             lax.dynamic_slice_in_dim(matrix, pivot, 1, axis, allow_negative_indices=False) for axis in (-3, -2)
         )
-        leaving = matmul(line, jnp.broadcast_to((columns > pivot)[:, None], (size + 1, 1, matrix.shape[-1])))
-        line = jnp.where(columns == pivot, 1, line) * (1 / leaving)
-        return jnp.where(columns[:size, None] == pivot, line, jnp.where(columns == pivot, 0, matrix) + column * line)
+        rates = jnp.where(columns > pivot, line, 0)
+        leaving = sum(jnp.split(rates, size + 1, axis=-2)) if size <= _MOST_UNROLLED else rates.sum(-2, keepdims=True)
+        return jnp.where(columns[:size, None] == pivot, 1, column), jnp.where(columns == pivot, 1, line) / leaving
+
+    def eliminate(pivot: Array, matrix: Array) -> Array:
+        column, line = operands(pivot, matrix)
+        return jnp.where((columns[:size, None] == pivot) | (columns == pivot), 0, matrix) + column * line
 
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([moves, exits], axis=-2))[..., :size, :]

@@ -37,17 +37,37 @@ def with_rows(array: Array, start: ArrayLike, values: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(array, values, start, 0, allow_negative_indices=False)
 
 
+def kept_apart(function: Function) -> Function:
+    """Keep XLA's CPU backend from fusing a function with its neighbours.
+
+    It would compute an operand anew for each of its uses in a product, and on jax 0.10 it ignores a plain barrier.
+    """
+    apart = _with_hints(function, inlineable="false")
+
+    @functools.wraps(function)
+    def where_wide(*args: Any) -> Any:
+        # XLA makes one routine of a loop over very few values, and such a call inside that can abort the compiler.
+        return (apart if args[-1].shape[-1] >= 32 else function)(*args)
+
+    return where_wide  # type: ignore[return-value]
+
+
 def as_one_routine(function: Function) -> Function:
     """Have XLA's CPU backend compile a function's loops into one routine, instead of dispatching each operation.
 
     That backend cannot put a reduction, a matrix product or a scatter into such a routine, and fails on large ones.
-    So `function` must hold none, and must not be transposed: differentiate it with `forward_mode`.
+    So `function` must hold none, nor anything `kept_apart`, and must not be transposed: differentiate it with `forward_mode`.
     """
+    return _with_hints(function, inlineable="false", xla_cpu_small_call="true")
+
+
+def _with_hints(function: Function, **hints: str) -> Function:
+    """Hints change no result, and are harmless where XLA ignores them."""
 
     @functools.wraps(function)
     def hinted(*args: Any) -> Any:
         if jax.default_backend() != "cpu":
             return function(*args)
-        return set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(jax.jit(function)(*args), **hints)
 
     return hinted  # type: ignore[return-value]

@@ -10,11 +10,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from prioq_jax.markov.dense import expected_times, matmul
-from prioq_jax.markov.lanes import row
+from prioq_jax.markov.dense import expected_times, matmul, shifted, vecmat
+from prioq_jax.markov.lanes import row, with_row
+from prioq_jax.markov.skip_free import SkipFree, invert_skip_free
 from prioq_jax.markov.stationary import Inverse
+
+# Where the level below is reached, or the leak: [..., gates + 1, B] from the gates, and from the upper phases.
+_Passage = tuple[Array, Array]
 
 
 class LevelRates(NamedTuple):
@@ -24,21 +29,17 @@ class LevelRates(NamedTuple):
     rise: Array  # [levels, L, B]: by 1, ..., L levels; 0 for a jump past the last level
 
 
-class _Upper(NamedTuple):
-    """The phases above the gates, eliminated from the last one down. Each is [phase, ..., B]."""
-
-    sojourn: Array  # one over the pivot
-    descent: Array  # the chance of reaching the phase below before leaving the level
-    visits: Array  # [H, B]: the rate of reaching each of the next phases, by a jump to it or past it
-
-
 class _Level(NamedTuple):
     """A level with all above it censored. The last of the gates + 1 columns is the leak."""
 
-    upper: _Upper
+    upper: SkipFree  # the phases above the gates
     to_gates: Array  # [upper phases, gates + 1, B]: the first gate that is reached
     gate_times: Array  # [gates, gates, B]: the time in each gate before the fall
-    passage: Array  # [phases, gates + 1, B]: the phase in which the level below is reached
+
+    def in_gates(self, entering: Array) -> Array:
+        """The time [gates, B] in each gate, of mass [phases, B] that enters the level."""
+        gates = len(self.gate_times)
+        return vecmat((entering[:gates] + vecmat(entering[gates:], self.to_gates)[:gates]), self.gate_times)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,155 +59,102 @@ class LevelSolver:
         flows = [(fall, 0, -1), (rates.phase_down, 1, -1)]
         flows += [(rates.rise[:, k, None], 0, k + 1) for k in range(rates.rise.shape[1])]
         flows += [(rates.phase_up[:, k], 1, k + 1) for k in range(rates.phase_up.shape[1])]
-        net = sum(_shifted(pmf * rate, axis, by) - pmf * rate for rate, axis, by in flows)
+        net = sum(shifted(pmf * rate, axis, by) - pmf * rate for rate, axis, by in flows)
         return jnp.reshape(net, vector.shape)
 
     def invert(self, rates: LevelRates, leak: Array) -> Inverse:
         levels = _censor_levels(rates, leak.reshape(self.levels, self.phases, -1))
 
         def of_row(vector: Array) -> Array:
-            return _occupy(rates, levels, vector.reshape(self.levels, self.phases, -1)).reshape(vector.shape)
+            entering = _descend(rates, levels, vector.reshape(self.levels, self.phases, -1))
+            return _ascend(rates, levels, entering).reshape(vector.shape)
 
-        return Inverse(of_row, lambda vector: jax.linear_transpose(of_row, vector)(vector)[0])
+        def of_first_state() -> Array:
+            entering = jnp.zeros_like(leak).at[0].set(1).reshape(self.levels, self.phases, -1)
+            return _ascend(rates, levels, entering).reshape(leak.shape)
 
-
-def skip_free_stationary(down: Array, up: Array) -> Array:
-    """The stationary law [S, B] of the phase alone: across each cut, the flow down equals the flow up."""
-    past = jnp.cumsum(up[:, ::-1], axis=1)[:, ::-1]  # the rate of a jump by k + 1 or more
-
-    def extend(crossing: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        # crossing[k] is the flow over the k-th cut from here, out of the states so far, which have mass 1.
-        down, past = state
-        share, rest = crossing[0] / (down + crossing[0]), down / (down + crossing[0])
-        return rest * _shifted(crossing, 0, -1) + share * past, (share, rest)
-
-    def unwind(mass: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return mass * state[1], mass * state[0]
-
-    shares = lax.scan(extend, past[0], (down[1:], past[1:]))[1]
-    return jnp.vstack(lax.scan(unwind, jnp.ones_like(down[0]), shares, reverse=True))
+        return Inverse(of_row, lambda vector: jax.linear_transpose(of_row, vector)(vector)[0], of_first_state)
 
 
 def _censor_levels(rates: LevelRates, leak: Array) -> _Level:
     (gates, lanes), phases, jumps = rates.fall.shape, len(rates.phase_down), rates.rise.shape[1]
     among_gates, to_upper = _from_gates(rates)
-    is_leak = jnp.arange(gates + 1)[:, None] == gates
-    into_last_gate = jnp.zeros((phases, gates + 1, lanes)).at[gates, gates - 1].set(rates.phase_down[gates])
-    # These pivots depend on no other level, so all levels get theirs at once.
-    uppers = jax.vmap(_eliminate_upper, (None, 0))(rates, leak[:, gates:] + rates.rise.sum(axis=1, keepdims=True))
+    into_last_gate = np.eye(gates + 1)[gates - 1][:, None] * rates.phase_down[gates]
+    stays_leaked = jnp.broadcast_to(np.eye(gates + 1)[gates:, :, None], (1, gates + 1, lanes))
+    # These depend on no other level, so all levels get theirs at once.
+    uppers = jax.vmap(lambda exits: invert_skip_free(rates.phase_down[gates:], rates.phase_up[gates:], exits))(
+        leak[:, gates:] + rates.rise.sum(axis=1, keepdims=True)
+    )
 
-    def censor(passages: Array, level: tuple[Array, Array, Array, _Upper]) -> tuple[Array, _Level]:
-        # passages[k] is [phases, gates + 1, B]: from k + 1 levels up, down to this one.
+    def censor(passages: list[_Passage], level: tuple[Array, Array, Array, SkipFree]) -> tuple[list[_Passage], _Level]:
+        # passages[k] leads from k + 1 levels up, down to this one.
         rise, fall, leak, upper = level
-        returns = sum(rise[k] * passages[k] for k in range(jumps)) + is_leak * leak[:, None] + into_last_gate
-        to_gates = _upper_rewards(upper, returns[gates:])
-        moves = among_gates + returns[:gates] + matmul(to_upper, to_gates[: to_upper.shape[1]])
-        leaks = moves[:, gates:]
-        times = expected_times(moves[:, :gates], fall[:, None] + leaks)
-        from_gates = jnp.concatenate([times * fall, matmul(times, leaks)], axis=1)
+        lower_returns, upper_returns = (
+            sum(rate * passage[part] for rate, passage in zip(rise, passages, strict=True)) for part in (0, 1)
+        )
+        to_gates = upper.rewards(
+            _with_leak(with_row(upper_returns, 0, upper_returns[0] + into_last_gate), leak[gates:])
+        )
+        moves = _with_leak(among_gates + lower_returns + matmul(to_upper, to_gates[: to_upper.shape[1]]), leak[:gates])
+        times = expected_times(moves[:, :gates], fall[:, None] + moves[:, gates:])
+        from_gates = jnp.concatenate([times * fall, matmul(times, moves[:, gates:])], axis=1)
+        square = jnp.concatenate([from_gates, stays_leaked])
+        longer = jax.tree.map(lambda passage: matmul(passage, square), passages[:-1])
+        return [(from_gates, matmul(to_gates, square)), *longer], _Level(upper, to_gates, times)
 
-        def onward(passage: Array) -> Array:
-            return matmul(passage[..., :gates, :], from_gates) + is_leak * passage[..., gates:, :]
-
-        passage = jnp.concatenate([from_gates, onward(to_gates)])
-        return jnp.concatenate([passage[None], onward(passages[:-1])]), _Level(upper, to_gates, times, passage)
-
-    falls = rates.fall * _above_first(len(leak))
-    return lax.scan(
-        censor, jnp.zeros((jumps, phases, gates + 1, lanes)), (rates.rise, falls, leak, uppers), reverse=True
-    )[1]
+    none = [(jnp.zeros_like(among_gates), jnp.zeros((phases - gates, gates + 1, lanes)))] * jumps
+    return lax.scan(censor, none, (rates.rise, rates.fall * _above_first(len(leak)), leak, uppers), reverse=True)[1]
 
 
-def _occupy(rates: LevelRates, levels: _Level, sources: Array) -> Array:
-    """The time [levels, phases, B] in each state, of mass that starts as `sources`."""
-    (count, phases, lanes), gates, jumps = sources.shape, len(rates.fall), rates.rise.shape[1]
+def _descend(rates: LevelRates, levels: _Level, sources: Array) -> Array:
+    """The mass [levels, phases, B] that starts in each state, or first comes down to its level there."""
+
+    def descend(from_above: Array, level: tuple[Array, _Level]) -> tuple[Array, Array]:
+        entering = level[0] + _padded(from_above, len(level[0]))
+        return level[1].in_gates(entering) * rates.fall, entering
+
+    return lax.scan(descend, jnp.zeros_like(rates.fall), (sources, levels), reverse=True)[1]
+
+
+def _ascend(rates: LevelRates, levels: _Level, entering: Array) -> Array:
+    """The time [levels, phases, B] that this mass spends in each state."""
+    (count, phases, lanes), gates, jumps = entering.shape, len(rates.fall), rates.rise.shape[1]
     to_upper = _from_gates(rates)[1]
 
-    def through(vector: Array, passage: Array) -> Array:
-        return _padded((vector[:, None] * passage[:, :gates]).sum(axis=0), phases)
-
-    def descend(from_above: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
-        entering = level[0] + from_above
-        return through(entering, level[1]), entering
-
-    def ascend(risen: Array, level: tuple[Array, ...]) -> tuple[Array, Array]:
+    def ascend(risen: Array, numbered: tuple[Array, Array, Array, _Level]) -> tuple[Array, Array]:
         # risen[k] is [phases, B]: the flow from lower levels into the level k above this one.
-        number, entering, rise, (upper, to_gates, gate_times) = level
-        back = risen[-1]
-        for k in reversed(range(1, jumps)):
-            back = risen[k - 1] + through(back, row(levels.passage, jnp.minimum(number + k, count - 1)))
-        entering = entering + back
-        at_gates = entering[:gates] + through(entering[gates:], to_gates)[:gates]
-        in_gates = (at_gates[:, None] * gate_times).sum(axis=0)
-        inflow = entering[gates:] + _padded((in_gates[:, None] * to_upper).sum(axis=0), phases - gates)
-        times = jnp.concatenate([in_gates, _upper_times(upper, inflow)])
-        return _shifted(risen, 0, -1) + rise[:, None] * times, times
+        number, entering, rise, level = numbered
 
-    entering = lax.scan(descend, jnp.zeros((phases, lanes)), (sources, levels.passage), reverse=True)[1]
-    return lax.scan(ascend, jnp.zeros((jumps, phases, lanes)), (jnp.arange(count), entering, rates.rise, levels[:3]))[1]
+        def come_down(k: Array, flow: Array) -> Array:
+            height = jumps - 1 - k
+            above = jax.tree.map(lambda part: row(part, jnp.minimum(number + height, count - 1)), levels)
+            return row(risen, height - 1) + _padded(above.in_gates(flow) * rates.fall, phases)
+
+        entering = entering + lax.fori_loop(0, jumps - 1, come_down, risen[-1])
+        in_gates = level.in_gates(entering)
+        in_upper = level.upper.times(entering[gates:] + _padded(vecmat(in_gates, to_upper), phases - gates))
+        times = jnp.concatenate([in_gates, in_upper])
+        return shifted(risen, 0, -1) + rise[:, None] * times, times
+
+    return lax.scan(ascend, jnp.zeros((jumps, phases, lanes)), (jnp.arange(count), entering, rates.rise, levels))[1]
 
 
 def _from_gates(rates: LevelRates) -> tuple[Array, Array]:
     """The gates' own moves: among themselves [gates, gates + 1, B], and to the first few upper phases."""
     (gates, lanes), (phases, jumps, _) = rates.fall.shape, rates.phase_up.shape
-    jump = jnp.arange(min(phases, gates + jumps)) - jnp.arange(gates)[:, None]
-    up = rates.phase_up[jnp.arange(gates)[:, None], jnp.clip(jump - 1, 0, jumps - 1)]
+    jump = np.arange(min(phases, gates + jumps)) - np.arange(gates)[:, None]
+    up = rates.phase_up[np.arange(gates)[:, None], np.clip(jump - 1, 0, jumps - 1)]
     moves = ((jump >= 1) & (jump <= jumps))[..., None] * up + (jump == -1)[..., None] * rates.phase_down[:gates, None]
     return jnp.concatenate([moves[:, :gates], jnp.zeros((gates, 1, lanes))], axis=1), moves[:, gates:]
 
 
-def _eliminate_upper(rates: LevelRates, exits: Array) -> _Upper:
-    def eliminate(above: tuple[Array, Array], phase: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], _Upper]:
-        # Both [H, B], for the next phases up: the chance of descending from each, and of leaving the level first.
-        (descents, escapes), (down, up, exit_rate) = above, phase
-        visits = [up[-1]]
-        for k in reversed(range(len(up) - 1)):
-            visits.insert(0, up[k] + visits[0] * descents[k + 1])
-        leaving = exit_rate + sum(visit * escape for visit, escape in zip(visits, escapes, strict=True))
-        sojourn = 1 / (down + leaving)
-        window = _pushed(down * sojourn, descents), _pushed(leaving * sojourn, escapes)
-        return window, _Upper(sojourn, down * sojourn, jnp.stack(visits))
-
-    gates, nothing = len(rates.fall), jnp.zeros(rates.phase_up.shape[1:])
-    return lax.scan(
-        eliminate, (nothing, nothing), (rates.phase_down[gates:], rates.phase_up[gates:], exits), reverse=True
-    )[1]
+def _with_leak(moves: Array, leak: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(moves, moves[:, -1] + leak, moves.shape[1] - 1, 1)
 
 
-def _upper_rewards(upper: _Upper, rewards: Array) -> Array:
-    """From each upper phase, the reward earned at the rates [phase, columns, B] until these phases are left."""
-
-    def down(above: Array, phase: tuple[Array, _Upper]) -> tuple[Array, Array]:
-        reward, this = phase
-        earned = (reward + sum(this.visits[k] * above[k] for k in range(len(above)))) * this.sojourn
-        return _pushed(earned, above), earned
-
-    def up(below: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = phase[0] + phase[1] * below
-        return total, total
-
-    until_descent = lax.scan(
-        down, jnp.zeros((upper.visits.shape[1], *rewards.shape[1:])), (rewards, upper), reverse=True
-    )[1]
-    return lax.scan(up, jnp.zeros(rewards.shape[1:]), (until_descent, upper.descent))[1]
-
-
-def _upper_times(upper: _Upper, inflow: Array) -> Array:
-    """The time in each upper phase of mass that flows in, which is the transpose of `_upper_rewards`."""
-    return jax.linear_transpose(lambda rewards: _upper_rewards(upper, rewards), inflow)(inflow)[0]
-
-
-def _above_first(levels: int) -> Array:
-    return (jnp.arange(levels) > 0)[:, None, None]
-
-
-def _pushed(first: Array, window: Array) -> Array:
-    return jnp.concatenate([first[None], window[:-1]])
+def _above_first(levels: int) -> np.ndarray:
+    return (np.arange(levels) > 0)[:, None, None]
 
 
 def _padded(vector: Array, length: int) -> Array:
     return jnp.pad(vector, ((0, length - len(vector)), (0, 0)))
-
-
-def _shifted(array: Array, axis: int, by: int) -> Array:
-    return lax.pad(array, 0.0, [(by, -by, 0) if k == axis else (0, 0, 0) for k in range(array.ndim)])

@@ -1,89 +1,77 @@
-"""Chains on 0, 1, 2, ... that may jump up but fall one step at a time, solved without a subtraction."""
+"""Chains on a line that step down one state at a time, and jump up by as many as H.
+
+Their rates are `down` [S, B] and `up` [S, H, B]. A jump past the last state has the rate 0.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov.lanes import row, rows, with_row
-from prioq_jax.markov.sums import padded, products, sum_of
+from prioq_jax.markov.dense import shifted
 
 
-class Climb(NamedTuple):
-    below: Array  # [B]: the share of the mass that was there before
-    states: Array  # [count, B]: the share of each new state, over `unit`
-    unique: Array  # [B]: false if nothing crosses some cut in either direction
+def skip_free_stationary(down: Array, up: Array) -> Array:
+    """The stationary law [S, B]: across each cut, the flow down equals the flow up."""
+    past = jnp.cumsum(up[:, ::-1], axis=1)[:, ::-1]  # the rate of a jump by k + 1 or more
+
+    def extend(crossing: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        # crossing[k] is the flow over the k-th cut from here, out of the states so far, which have mass 1.
+        down, past = state
+        share, rest = crossing[0] / (down + crossing[0]), down / (down + crossing[0])
+        return rest * shifted(crossing, 0, -1) + share * past, (share, rest)
+
+    def unwind(mass: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return mass * state[1], mass * state[0]
+
+    shares = lax.scan(extend, past[0], (down[1:], past[1:]))[1]
+    return jnp.vstack(lax.scan(unwind, jnp.ones_like(down[0]), shares, reverse=True))
 
 
-def climb(rise: Array, fall: Array, pending: Array, sources: Array, unit: Array | float = 1.0) -> Climb:
-    """Add states above a mass of 1, each from the balance of the flows across the cut below it.
+class SkipFree(NamedTuple):
+    """The states, eliminated from the last one down. Each is [S, ..., B]."""
 
-    A state falls with chance `fall` [B], and jumps over the d-th cut above it with chance `rise[d]`. The mass so far
-    sends `pending` [D, B] and `sources` [count, B] over the cuts to come; both are in units of `unit`. The mass is
-    scaled back to 1 at each step, so nothing overflows and `fall` may be 0.
-    """
+    sojourn: Array  # one over the pivot
+    descent: Array  # the chance of reaching the state below before an exit
+    visits: Array  # [H, B]: the rate of reaching each of the next states, by a jump to it or past it
 
-    def add_state(before: tuple[Array, ...], source: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-        pending, first_share, unique = before
-        flow = pending[0] + first_share * source
-        mass = fall + unit * flow
-        scale = 1 / jnp.where(mass > 0, mass, 1)
-        kept, state = fall * scale, flow * scale
-        pending = kept * padded(pending[1:], after=1) + state * rise
-        return (pending, first_share * kept, unique & (mass > 0)), (kept, state)
+    def rewards(self, rates: Array) -> Array:
+        """From each state, what is earned at these rates [S, columns, B] until the chain is left."""
 
-    first = (pending, jnp.ones_like(fall), jnp.ones(fall.shape, bool))
-    (_, below, unique), (kept, states) = lax.scan(add_state, first, sources)
-    return Climb(below, states * products(kept, reverse=True)[1:], unique)
+        def down(above: tuple[Array, ...], state: tuple[Array, SkipFree]) -> tuple[tuple[Array, ...], Array]:
+            rate, this = state
+            earned = (rate + sum(visits * gain for visits, gain in zip(this.visits, above, strict=True))) * this.sojourn
+            return (earned, *above[:-1]), earned
+
+        def up(below: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            total = state[0] + state[1] * below
+            return total, total
+
+        nothing = jnp.zeros(rates.shape[1:])
+        until_descent = lax.scan(down, (nothing,) * self.visits.shape[1], (rates, self), reverse=True)[1]
+        return lax.scan(up, nothing, (until_descent, self.descent))[1]
+
+    def times(self, inflow: Array) -> Array:
+        """The time [S, B] that mass flowing in spends in each state."""
+        return jax.linear_transpose(self.rewards, inflow)(inflow)[0]
 
 
-def stationary(rise: Array, fall: Array, top: int) -> tuple[Array, Array]:
-    """The stationary law [top + 1, B] of such a chain with a ceiling, and whether it is unique."""
-    below, states, unique = climb(rise, fall, rise, jnp.zeros((top, len(fall))))
-    return jnp.concatenate([below[None], states]), unique
+def invert_skip_free(down: Array, up: Array, exits: Array) -> SkipFree:
+    """For a chain that is left by a step down from its first state, or at the rates `exits` [S, B]."""
 
+    def eliminate(
+        above: tuple[Array, Array], state: tuple[Array, Array, Array]
+    ) -> tuple[tuple[Array, Array], SkipFree]:
+        # Both [H, B], for the next states up: the chance of descending from each, and of an exit first.
+        (descents, escapes), (down, up, exit_rate) = above, state
+        visits = [up[-1]]
+        for k in reversed(range(len(up) - 1)):
+            visits.insert(0, up[k] + visits[0] * descents[k + 1])
+        leaving = exit_rate + sum(visit * escape for visit, escape in zip(visits, escapes, strict=True))
+        sojourn = 1 / (down + leaving)
+        window = jnp.vstack([down * sojourn, descents[:-1]]), jnp.vstack([leaving * sojourn, escapes[:-1]])
+        return window, SkipFree(sojourn, down * sojourn, jnp.stack(visits))
 
-class Leaky(NamedTuple):
-    """Such a chain on 1, ..., top that loses mass, with its states eliminated from the top down."""
-
-    stay: Array  # [top, B]: visits to a state per entry, before the chain falls below it or is lost
-    falls: Array  # [top, B]: the chance that it falls below
-    entries: Array  # [top, D, B]: the chance that a step from d + 1 states below leads to the state, from above or not
-
-    @classmethod
-    def of(cls, jumps: Array, at_least: Array, fall: Array, leak: Array, top: int) -> "Leaky":
-        """`jumps[d]` [D, B] is the chance of going up by d + 1, and `at_least` its tail sums."""
-
-        def eliminate(above: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Leaky]:
-            entries, lost, lost_below = above
-            stay = 1 / (fall + lost)
-            lost_below = lost_below + entries * (lost * stay)
-            onward = jumps + padded(entries[1:], after=1) * (fall * stay)
-            return (onward, leak + lost_below[0], padded(lost_below[1:], after=1)), cls(stay, fall * stay, entries)
-
-        return lax.scan(eliminate, (at_least, leak, jnp.zeros_like(jumps)), length=top, reverse=True)[1]
-
-    def visits(self, at_zero: Array, inflow: Array) -> tuple[Array, Array]:
-        """The visits [top + 1, B], given those to state 0 and an `inflow` [top, B]; and their sum from state 1 up."""
-        top, reach = self.entries.shape[:2]
-        if not top:
-            return at_zero[None], jnp.zeros_like(at_zero)
-
-        def pass_down(above: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            reached = above + state[0]
-            return reached * state[1], reached
-
-        reached = lax.scan(pass_down, jnp.zeros_like(at_zero), (inflow, self.falls), reverse=True)[1]
-
-        # Each value is written one turn late: XLA copies an array that is read before it is updated.
-        def pass_up(state: Array, below: tuple[Array, ...]) -> tuple[Array, ...]:
-            visits, last, so_far = below
-            visits = with_row(visits, state + reach - 1, last)
-            entries, window = row(self.entries, state), rows(visits, state, reach)
-            entered = row(reached, state) + sum_of(reach, lambda d: row(entries, d) * row(window, reach - 1 - d))
-            here = entered * row(self.stay, state)
-            return visits, here, so_far + here
-
-        first = (jnp.zeros((top + reach, len(at_zero))), at_zero, jnp.zeros_like(at_zero))
-        visits, last, so_far = lax.fori_loop(0, top, pass_up, first)
-        return with_row(visits, top + reach - 1, last)[reach - 1 :], so_far
+    nothing = jnp.zeros(up.shape[1:])
+    return lax.scan(eliminate, (nothing, nothing), (down, up, exits), reverse=True)[1]

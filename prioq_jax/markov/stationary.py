@@ -20,6 +20,8 @@ class Inverse(NamedTuple):
 
     of_row: Callable[[Array], Array]
     of_column: Callable[[Array], Array]
+    # The first row, where that is cheaper than `of_row`.
+    of_first_state: Callable[[], Array] | None = None
 
 
 class Solver(Protocol):
@@ -50,14 +52,14 @@ def inverse(solver: Solver, rates: Any, leak: Array) -> Inverse:
     return Inverse(of_row, lambda vector: jax.linear_transpose(of_row, vector)(vector)[0])
 
 
-def stationary(solver: Solver, rates: Any, start: int = 0) -> Array:
-    """The long-run share of time [S, B] in each state. `start` matters only where zero rates split the chain."""
+def stationary(solver: Solver, rates: Any) -> Array:
+    """The long-run share of time [S, B] in each state. Where zero rates split the chain, it starts in state 0."""
 
     @jax.custom_jvp
     def of_rates(rates: Any) -> Array:
         shape = (solver.size, jax.tree.leaves(rates)[0].shape[-1])
-        origin = jnp.broadcast_to(jnp.arange(solver.size)[:, None] == start, shape).astype(float)
-        times = solver.invert(rates, jnp.full(shape, _LEAK)).of_row(origin)
+        of_row, _, of_first_state = solver.invert(rates, jnp.full(shape, _LEAK))
+        times = of_first_state() if of_first_state else of_row(jnp.zeros(shape).at[0].set(1))
         pmf = times / times.sum(axis=0)
         return jnp.where(pmf < _RESIDUE, 0, pmf)
 

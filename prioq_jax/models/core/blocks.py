@@ -28,7 +28,7 @@ Kernel = Callable[..., tuple[Any, Values]]
 _CPU_CACHE = 2**17
 _CPU_BLOCK_MEMORY = 2**25
 _ACCELERATOR_BLOCK_MEMORY = 2**27
-_CHUNK_MEMORY = 2**22
+_CHUNK_MEMORY = 2**20
 _POINT_MEMORY = 2**29
 _RESULT_MEMORY = 2**31
 _VECTOR_LANES = 8
@@ -102,7 +102,7 @@ def _lanes(work: Work, count: float) -> int:
 
 
 def _blocks_per_chunk(work: Work, lanes: int) -> int:
-    return min(max(_CHUNK_MEMORY // (lanes * max(work.footprint, work.output)), 1), 64)
+    return min(max(_CHUNK_MEMORY // (lanes * work.output), 1), 64)
 
 
 def _refuse_oversize(subject: str, work: Work, count: int) -> None:

@@ -85,7 +85,7 @@ def start_box(start: Distribution, axes: tuple[str, ...]) -> Values:
     return as_float64("start", start.pmf)
 
 
-def _start_vector(model: "Model", start: Start) -> Values:
+def start_vector(model: "Model", start: Start) -> Values:
     """The start as probabilities [*batch, S]."""
     space = model._space()
     if isinstance(start, Distribution):
@@ -115,7 +115,7 @@ def _fit_to(space: Space, start: Distribution) -> Values:
 def _follow(model: "Model", verb: str, times: Values, start: Start) -> tuple[Any, Array, Array]:
     times = checked_times("times" if verb == "transient" else "time", times, discrete=model._discrete)
     cells = model._box_size() if verb == "distribution" else 0
-    vector = _start_vector(model, start)
+    vector = start_vector(model, start)
     stationary, output = model._work(), times.size * (cells or _VALUES_PER_STATE)
     footprint = vector.shape[-1] * (_VALUES_PER_STATE + (STRIDE if cells else 0)) + 2 * output
     result, status = map_points(

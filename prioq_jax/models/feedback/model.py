@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from prioq_jax.markov.absorption import Absorbing, TimeLaw
-from prioq_jax.markov.levels import LevelRates, LevelSolver, skip_free_stationary
+from prioq_jax.markov.levels import LevelRates, LevelSolver
 from prioq_jax.markov.moves import Moves, Stepper, sum_by, uniformised
+from prioq_jax.markov.skip_free import skip_free_stationary
 from prioq_jax.markov.stationary import stationary
 from prioq_jax.models.core.arrays import Values
 from prioq_jax.models.core.blocks import Work
@@ -162,7 +163,7 @@ class Feedback(Model):
 
     def _work(self) -> Work:
         per_state = 2 * self.servers + sum(self._longest_jumps) + 10
-        return Work(self._box_size() * per_state, least_lanes=32, most_lanes=64)
+        return Work(self._box_size() * per_state, least_lanes=64, most_lanes=64)
 
     def _joint(self, rates: LevelRates) -> Array:
         return stationary(LevelSolver(self.buffer_low + 1, self._phases), rates)

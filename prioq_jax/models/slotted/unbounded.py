@@ -105,7 +105,7 @@ def _follow(
     """Step the joint law, with a finite buffer that is never felt in place of each infinite one."""
 
     def attempt(sizes: tuple[int, ...]) -> tuple[Any, Array]:
-        vector = course._start_vector(model._unchecked(buffer_high=sizes[0], buffer_low=sizes[1]), start)
+        vector = course.start_vector(model._unchecked(buffer_high=sizes[0], buffer_low=sizes[1]), start)
         output = times.size * (16 if cuts is None else math.prod(n + 1 for n in cuts))
         return map_points(
             joint.follow_block,
