@@ -92,8 +92,14 @@ class _Search:
         x = scan_points(self.lower, self.upper, present)
         scanned = self._descend(*_rows(self.everyone, x)).ends.reshape(*x.shape[:2], -1)
         owners, chosen = promising(Score.of(scanned, self.problems.limits[:, None]), self.size)
-        explore = 0 if self.descender.optimizer is None else OPTIMIZER_STEPS
-        return owners, self._descend(owners, x[owners, chosen], explore=explore, finish=NEWTON_STEPS)
+        direct = self._descend(owners, x[owners, chosen], finish=NEWTON_STEPS)
+        if self.descender.optimizer is None:
+            return owners, direct
+        # An optimizer may as well carry a start out of a narrow valley as into a better one, so both ways are taken.
+        explored = self._descend(owners, x[owners, chosen], explore=OPTIMIZER_STEPS, finish=NEWTON_STEPS)
+        plain, bold = (Score.of(paths.ends, self.problems.limits[owners]) for paths in (direct, explored))
+        better = plain.beats(bold, by=1e-8)
+        return owners, explored.continued(better, direct.take(better))
 
     def _best_whole(self, owners: np.ndarray, ends: np.ndarray, best: np.ndarray) -> Paths:
         """Try the whole numbers around the end of each descent; and if there are few in all, every one."""
