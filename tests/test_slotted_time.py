@@ -87,7 +87,7 @@ def test_a_table_from_a_backlog_until_it_is_stationary():
 
 def test_traced_times_and_gradients():
     def variance(low, times):
-        return TWO_INLETS.replace(rate_low=low).transient(times).low.variance
+        return TWO_INLETS.replace(rate_low=low).transient(times, "fifo").low.variance
 
     slope = jax.jit(jax.jacfwd(variance))(0.4, np.array(TIMES))
     assert_close(slope, (variance(0.4 + 1e-6, TIMES) - variance(0.4 - 1e-6, TIMES)) / 2e-6, 1e-7)
@@ -111,6 +111,19 @@ def test_a_distribution_in_time_grows_its_room_in_overload():
     found, pmfs = model.distribution(time=[150, 2], cut=9), np.array(pushed(model, (0, 0), 150, 160))[[150, 2]]
     assert_close(found.pmf, pmfs[:, :10])
     assert_close(found.beyond, pmfs[:, 10:].sum(axis=(1, 2)))
+
+
+def test_the_fifo_start_with_finite_buffers_drops_what_does_not_fit():
+    ratio = (0.4 / 0.6) ** 2  # with 2 inlets, the packets waiting in FIFO are geometric
+    totals = np.convolve((1 - ratio) * ratio ** np.arange(60), [0.36, 0.48, 0.16])
+    start = np.zeros((4, 5))
+    for packets, chance in enumerate(totals):
+        for highs in range(packets + 1):
+            start[oracle.admit((0, 0), (highs, packets - highs), 2, 3)] += (
+                chance * math.comb(packets, highs) / 2**packets
+            )
+    found = TWO_INLETS.replace(buffer_high=2, buffer_low=3).distribution(time=np.arange(3), start="fifo")
+    assert_close(found.pmf, list(oracle.push(table_of(TWO_INLETS), start, 2)))
 
 
 def test_the_fifo_start_needs_a_steady_state():

@@ -24,6 +24,7 @@ from prioq_jax.models.core.transient import ClassCourse, Courses, correlation
 from prioq_jax.models.slotted import clock, cycles
 from prioq_jax.models.slotted.arrivals import Arrivals
 from prioq_jax.models.slotted.batches import Counts
+from prioq_jax.models.slotted.fifo import Fifo
 from prioq_jax.models.slotted.long_run import Queue
 
 if TYPE_CHECKING:
@@ -67,29 +68,35 @@ def length(slots: float, most_at_start: int, largest_batch: int | None) -> int:
     return math.ceil(needed / unit) * unit
 
 
-def follow_block(block: "Slotted", start: Array, times: Array, size: int, may_be_late: bool) -> tuple[Any, Array]:
+def follow_block(
+    block: "Slotted", start: Array, times: Array, fifo: Fifo | None, size: int, may_be_late: bool
+) -> tuple[Any, Array]:
     @forward_mode
     def follow(block: "Slotted", start: Array, times: Array) -> tuple[Any, Array]:
-        late = clock.is_late(block._batch, by_sum(start), times) if may_be_late else jnp.zeros(times.shape, bool)
+        start = resized(_vectors(fifo.law(block)) if fifo else start, size)
+        packets = start[:, _NO_LOW] + start[:, _PACKETS]
+        late = clock.is_late(block._batch, packets, times) if may_be_late else jnp.zeros(times.shape, bool)
         too_late = ~late & (times > clock.MOST_SLOTS)
-        moments = _follow(block._batch, start, jnp.where(late | too_late, 0, times).max(axis=1), size)
+        moments = _follow(block._batch, start, jnp.where(late | too_late, 0, times).max(axis=1))
         if may_be_late:
             limit = _stationary(block._idle_unless(block._queue.is_stable())._queue)
             moments = clock.where_late(late, limit, moments)
         return moments.courses(), too_late.any(axis=0)
 
     start, times, invalid = clock.checked(start, times)
-    courses, too_late = follow(block, start, times)
+    courses, too_late = follow(block, _vectors(start), times)
     return courses, failed_where(invalid, Status.INVALID, failed_where(too_late, Status.NOT_CONVERGED))
 
 
-def _follow(arrivals: Arrivals, start: Array, slots: Array, size: int) -> Moments:
-    """From a joint law `start` [highs, lows, B], after `slots` [T]."""
-    with_lows = start.at[:, 0].set(0)
-    vectors = start[:, 0], with_lows.sum(axis=1), (counting(start[0]) * start).sum(axis=1), by_sum(with_lows)
-    near = jnp.stack([resized(vector, size) for vector in vectors], axis=1)
-    first = _State(near, jnp.zeros((3, *near.shape[1:])))
-    arrive = _arriving(arrivals, size)
+def _vectors(joint: Array) -> Array:
+    with_lows = joint.at[:, 0].set(0)
+    vectors = joint[:, 0], with_lows.sum(axis=1), (counting(joint[0]) * joint).sum(axis=1), by_sum(with_lows)
+    return jnp.stack([resized(vector, len(vectors[_PACKETS])) for vector in vectors], axis=1)
+
+
+def _follow(arrivals: Arrivals, start: Array, slots: Array) -> Moments:
+    """From the vectors `start` [n, 4, B], after `slots` [T]."""
+    first, arrive = _State(start, jnp.zeros((3, *start.shape[1:]))), _arriving(arrivals, len(start))
 
     def step(now: tuple[_State, Array]) -> tuple[_State, Array]:
         after = arrive(_depart(*now))

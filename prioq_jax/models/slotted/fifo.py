@@ -1,5 +1,6 @@
 """The steady state that a switch's arrivals have without priorities."""
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -18,32 +19,44 @@ if TYPE_CHECKING:
     from prioq_jax.models.slotted.model import Slotted
 
 
-def solve_block(block: "Slotted", size: int) -> tuple[Any, Status]:
-    """The law, its status, and the probability that `size` left out."""
+@dataclasses.dataclass(frozen=True)
+class Fifo:
+    """The start "fifo", with fewer than `size` packets.
+
+    A kernel builds it from the two rates. As an argument it would cost a derivative for each of its entries.
+    """
+
+    size: int
+
+    def law(self, block: "Slotted") -> Array:
+        """[highs, lows, B]. Each packet is high or low independently; those that do not fit a buffer are dropped."""
+        switch, total, _ = _packets(block, self.size)
+        load = vanishing(switch.rate_high + switch.rate_low)
+        high, low = switch.rate_high / load, switch.rate_low / load
+
+        def add_packet(highs: Array, chance: Array) -> tuple[Array, Array]:
+            return low * highs + high * padded(highs[:-1], before=1), chance * highs
+
+        by_total = lax.scan(add_packet, jnp.zeros_like(total).at[0].set(1), total / total.sum(axis=0))[1]
+        highs, lows = np.ogrid[: self.size, : self.size]
+        joint = padded(by_total, after=self.size)[jnp.add(highs, lows), highs]
+        if math.isfinite(block.buffer_high):
+            joint = lumped(joint, int(block.buffer_high) + 2)
+        if block.buffer_low + 2 <= self.size:
+            joint = rules.drop_unserved_low(lumped(joint.swapaxes(0, 1), int(block.buffer_low) + 2).swapaxes(0, 1))
+        return joint
+
+
+def check_block(block: "Slotted", size: int) -> tuple[Any, Status]:
+    """Whether there is a steady state, and the probability that `size` leaves out of it."""
+    _, total, stable = _packets(block, size)
+    return (None, failed_where(~stable, Status.UNSTABLE), total[-1:]), Status.OK
+
+
+def _packets(block: "Slotted", size: int) -> tuple[Switch, Array, Array]:
+    """The arrivals, light ones where they are not stable; the law of all packets present; and stability."""
     stable = block._unchecked(buffer_high=math.inf, buffer_low=math.inf)._queue.is_stable()
     rates = block._idle_unless(stable)
-    pmf, left_out = _steady_state(Switch(rates.rate_high, rates.rate_low, block.inlets), *block._limits, size)
-    return (pmf, failed_where(~stable, Status.UNSTABLE), left_out[None]), Status.OK
-
-
-def _steady_state(switch: Switch, buffer_high: float, buffer_low: float, size: int) -> tuple[Array, Array]:
-    """The law [highs, lows, B] of fewer than `size` packets present, and the chance of the last of those counts.
-
-    Each packet is high or low independently. Those that do not fit a finite buffer are dropped.
-    """
-    packets = switch.packets
-    waiting, _ = cuts.stationary(packets.rise, packets.none, size - 1)
-    total, load = convolved(waiting, packets.pmf, size), vanishing(packets.unit)
-    high, low = switch.rate_high / load, switch.rate_low / load
-
-    def add_packet(highs: Array, chance: Array) -> tuple[Array, Array]:
-        return low * highs + high * padded(highs[:-1], before=1), chance * highs
-
-    by_total = lax.scan(add_packet, jnp.zeros_like(total).at[0].set(1), total)[1]
-    highs, lows = np.ogrid[:size, :size]
-    joint = padded(by_total, after=size)[jnp.add(highs, lows), highs]
-    if math.isfinite(buffer_high):
-        joint = lumped(joint, int(buffer_high) + 2)
-    if buffer_low + 2 <= size:
-        joint = rules.drop_unserved_low(lumped(joint.swapaxes(0, 1), int(buffer_low) + 2).swapaxes(0, 1))
-    return joint, total[-1]
+    switch = Switch(rates.rate_high, rates.rate_low, block.inlets)
+    waiting, _ = cuts.stationary(switch.packets.rise, switch.packets.none, size - 1)
+    return switch, convolved(waiting, switch.packets.pmf, size), stable

@@ -12,6 +12,7 @@ from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.sums import by_sum
 from prioq_jax.models.core.status import Status, failed_where
 from prioq_jax.models.slotted import clock
+from prioq_jax.models.slotted.fifo import Fifo
 
 if TYPE_CHECKING:
     from prioq_jax.models.slotted.model import Slotted
@@ -36,6 +37,7 @@ def follow_block(
     block: "Slotted",
     start: Array,
     times: Array,
+    fifo: Fifo | None,
     sizes: tuple[int, int],
     cuts: tuple[int, int] | None,
     may_be_late: bool,
@@ -48,6 +50,9 @@ def follow_block(
     def follow(block: "Slotted", start: Array, times: Array) -> Any:
         bounded = block._unchecked(buffer_high=sizes[0], buffer_low=sizes[1])
         space, step, observer = bounded._space(), bounded._stepper().step, bounded._observer(~infinite)
+        if fifo:
+            law = fifo.law(block)
+            start = space.from_box(jnp.pad(law, [(0, n + 2 - law.shape[k]) for k, n in enumerate(sizes)] + [(0, 0)]))
         at_ceiling = (infinite & (space.states >= sizes).T).astype(float)
 
         def observe(pmf: Array) -> Any:

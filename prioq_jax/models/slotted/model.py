@@ -1,7 +1,6 @@
 """The slotted priority queue: its parameters, and which solver answers each verb."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -72,11 +71,11 @@ class Slotted(Model):
         """
         if time is None and not (isinstance(start, str) and start == "empty"):
             return super().distribution(time, start)  # which refuses it
-        if not self._is_finite:
-            return unbounded.distribution(self, time, start, cut)
-        if cut is not None:
+        if self._is_finite and cut is not None:
             raise ValueError("cut applies to infinite buffers, and both of these are finite; leave it out")
-        return unbounded.from_any_start(self, start, functools.partial(super().distribution, time))
+        if self._is_finite and not unbounded.is_fifo(start):
+            return super().distribution(time, start)
+        return unbounded.distribution(self, time, start, cut)
 
     def transient(self, times: Values, start: Start = "empty") -> Transient:
         """Means, variances, P(empty) and losses after `times` slots, in any order.
@@ -84,8 +83,9 @@ class Slotted(Model):
         `start` is "empty", a count for each class, a `Distribution`, or "fifo": the steady state that the same
         arrivals have without priorities. The loss at a time is that of the batch that comes next.
         """
-        follow = super().transient if self._is_finite else functools.partial(unbounded.transient, self)
-        return unbounded.from_any_start(self, start, functools.partial(follow, times))
+        if self._is_finite and not unbounded.is_fifo(start):
+            return super().transient(times, start)
+        return unbounded.transient(self, times, start)
 
     def tail(self) -> Tail:
         """The asymptote of P(k lows waiting), for an infinite low buffer."""

@@ -4,10 +4,9 @@ Arrays need a size before the answer is known. So each kernel measures what its 
 the size grows until that is nothing; with traced ones, such a point fails as NOT_CONVERGED.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +22,10 @@ from prioq_jax.models.core.parameters import Size
 from prioq_jax.models.core.status import Status, failed_where, warn_of_failures
 from prioq_jax.models.core.transient import Transient
 from prioq_jax.models.slotted import clock, curves, fifo, joint, rules
+from prioq_jax.models.slotted.fifo import Fifo
 
 if TYPE_CHECKING:
     from prioq_jax.models.slotted.model import Slotted
-
-Result = TypeVar("Result", Transient, Distribution)
 
 DEFAULT_CUT = 127
 _MOST_IN_FIFO = 4096
@@ -35,33 +33,35 @@ _MOST_STATES = 2**20
 _LARGEST_START = 10_000
 
 
-def from_any_start(model: "Slotted", start: Start, follow: Callable[[Start], Result]) -> Result:
-    """`follow(start)`, which need not know the start "fifo"."""
-    if not isinstance(start, str) or start == "empty":
-        return follow(start)
-    if start != "fifo":
+def is_fifo(start: Start) -> bool:
+    if isinstance(start, str) and start not in ("empty", "fifo"):
         raise ValueError(f'start must be "empty", "fifo", a count for each class, or a Distribution; got {start!r}')
+    return isinstance(start, str) and start == "fifo"
+
+
+def _from_any_start(
+    model: "Slotted", start: Start, follow: Callable[[Start | Fifo], tuple[Any, Array]]
+) -> tuple[Any, Array]:
+    if not is_fifo(start):
+        return follow(start)
     if model.arrivals is not None:
         raise ValueError('start "fifo" needs rate_high and rate_low; with a table, give counts or a Distribution')
+    subject = 'Slotted start "fifo"'
 
     def attempt(sizes: tuple[int, ...]) -> tuple[Any, Array]:
-        work = Work(6 * sizes[0] ** 2, 8, math.prod(min(sizes[0], n + 2) for n in model._limits))  # type: ignore[arg-type]
-        return map_points(fifo.solve_block, model, work, subject='Slotted start "fifo"', static=sizes)
+        return map_points(fifo.check_block, model, Work(8 * sizes[0], 8), subject=subject, static=sizes)
 
-    pmf, status = _grown(attempt, (512 if is_traced(model) else 128,), lambda sizes: sizes[0] <= _MOST_IN_FIFO, 2)
-    pmf = jnp.where(status[..., None, None] == Status.OK, pmf, jnp.zeros(pmf.shape[-2:]).at[0, 0].set(1))
-    result = follow(Distribution(pmf, jnp.zeros(()), None, status, rules.AXES, (0, 0)))
-    warn_of_failures(status, 'Slotted start "fifo"')
-    status = jnp.where(status == Status.OK, result.status, status)
-    times = {name: getattr(result, name) for name in ("time", "times") if hasattr(result, name)}
-    blank = _blank(dataclasses.replace(result, **dict.fromkeys(times)), status)  # type: ignore[arg-type]
-    return dataclasses.replace(blank, status=status, **times)
+    _, own, (size,) = _grown(attempt, (512 if is_traced(model) else 128,), lambda sizes: sizes[0] <= _MOST_IN_FIFO, 2)
+    result, status = follow(Fifo(size))
+    warn_of_failures(jnp.where(status == Status.OK, own, 0), subject)
+    status = jnp.where(own == Status.OK, status, own)
+    return _blank(result, status), status
 
 
 def distribution(model: "Slotted", time: Values, start: Start, cut: Any) -> Distribution:
     cuts = _checked_cuts(model, cut)
     if time is not None:
-        return from_any_start(model, start, lambda start: _distribution_at(model, time, start, cuts))
+        return _distribution_at(model, time, start, cuts)
     work = model._series_work(cuts[1] + 1, 8 * math.prod(n + 2 for n in cuts))
     (pmf, beyond), status = map_points(
         joint.stationary_block, model, work, subject="Slotted.distribution()", static=(cuts,)
@@ -71,54 +71,71 @@ def distribution(model: "Slotted", time: Values, start: Start, cut: Any) -> Dist
 
 def transient(model: "Slotted", times: Values, start: Start) -> Transient:
     times = course.checked_times("times", times, discrete=True)
-    if math.isinf(min(model._limits)):
-        box = _start_box(start)
-        largest_batch = None if model.arrivals is None else sum(model.arrivals.shape[-2:]) - 2
-        size = curves.length(min(_latest(times), clock.MOST_SLOTS), sum(box.shape[-2:]) - 2, largest_batch)
-        result, status = map_points(
-            curves.follow_block,
-            model,
-            Work(32 * size + 3 * math.prod(box.shape[-2:]) + 32 * times.size, 32, 16 * times.size),
-            subject="Slotted.transient()",
-            each=[PerPoint(box, 2)],
-            shared=[times.ravel()],
-            static=(size, _latest(times) > clock.NEVER_LATE),
-        )
-    else:
+
+    def follow(start: Start | Fifo) -> tuple[Any, Array]:
+        if math.isinf(min(model._limits)):
+            return _curves(model, times, start)
         room = 64 * math.ceil(min(1 + _latest(times) / 32, 8))
-        result, status = _follow(model, "transient", times, start, [n + room for n in _most_at_start(start)], None)
-    return Transient(*course.with_time_axes(result, status.ndim, times), jnp.asarray(times), status)  # type: ignore[call-arg]
+        return _follow(model, "transient", times, start, [n + room for n in _most_at_start(start)], None)
+
+    result, status = _from_any_start(model, start, follow)
+    classes, total, named = course.with_time_axes(result, status.ndim, times)
+    return Transient(classes, total, named, jnp.asarray(times), status)
 
 
 def _distribution_at(model: "Slotted", time: Values, start: Start, cuts: tuple[int, int]) -> Distribution:
     times = course.checked_times("time", time, discrete=True)
-    room = 16 if _latest(times) < 15 else 64
-    sizes = [max(most, cut) + room for most, cut in zip(_most_at_start(start), cuts, strict=True)]
-    result, status = _follow(model, "distribution", times, start, sizes, cuts)
+
+    def follow(start: Start | Fifo) -> tuple[Any, Array]:
+        room = 16 if _latest(times) < 15 else 64
+        sizes = [max(most, cut) + room for most, cut in zip(_most_at_start(start), cuts, strict=True)]
+        return _follow(model, "distribution", times, start, sizes, cuts)
+
+    result, status = _from_any_start(model, start, follow)
     pmf, beyond = course.with_time_axes(result, status.ndim, times)
     return Distribution(pmf, beyond, jnp.asarray(times), status, rules.AXES, (0, 0))
 
 
+def _curves(model: "Slotted", times: Values, start: Start | Fifo) -> tuple[Any, Array]:
+    most, (given, built) = _most_at_start(start), _given_or_built(start)
+    largest_batch = None if model.arrivals is None else sum(model.arrivals.shape[-2:]) - 2
+    size = curves.length(min(_latest(times), clock.MOST_SLOTS), built.size if built else sum(most), largest_batch)
+    return map_points(
+        curves.follow_block,
+        model,
+        Work(32 * size + 6 * math.prod(most) + 32 * times.size, 32, 16 * times.size),
+        subject="Slotted.transient()",
+        each=[PerPoint(_start_box(given), 2)],
+        shared=[times.ravel()],
+        static=(built, size, _latest(times) > clock.NEVER_LATE),
+    )
+
+
+def _given_or_built(start: Start | Fifo) -> tuple[Start, Fifo | None]:
+    return ("empty", start) if isinstance(start, Fifo) else (start, None)
+
+
 def _follow(
-    model: "Slotted", verb: str, times: Values, start: Start, sizes: list[int], cuts: tuple[int, int] | None
+    model: "Slotted", verb: str, times: Values, start: Start | Fifo, sizes: list[int], cuts: tuple[int, int] | None
 ) -> tuple[Any, Array]:
     """Step the joint law, with a finite buffer that is never felt in place of each infinite one."""
+    given, built = _given_or_built(start)
 
     def attempt(sizes: tuple[int, ...]) -> tuple[Any, Array]:
-        vector = course.start_vector(model._unchecked(buffer_high=sizes[0], buffer_low=sizes[1]), start)
+        vector = course.start_vector(model._unchecked(buffer_high=sizes[0], buffer_low=sizes[1]), given)
         output = times.size * (16 if cuts is None else math.prod(n + 1 for n in cuts))
         return map_points(
             joint.follow_block,
             model,
-            Work(24 * vector.shape[-1] + 2 * output, 8, output),
+            Work(24 * vector.shape[-1] + 2 * output + (6 * built.size**2 if built else 0), 8, output),
             subject=f"Slotted.{verb}()",
             each=[PerPoint(vector, 1)],
             shared=[times.ravel()],
-            static=(sizes, cuts, _latest(times) > clock.NEVER_LATE, isinstance(start, Distribution)),
+            static=(built, sizes, cuts, _latest(times) > clock.NEVER_LATE, isinstance(start, Distribution | Fifo)),
         )
 
     first = tuple(size if math.isinf(limit) else int(limit) for size, limit in zip(sizes, model._limits, strict=True))
-    result, status = _grown(attempt, first, lambda sizes: math.prod(n + 2 for n in sizes) <= _MOST_STATES, 4)
+    result, status, _ = _grown(attempt, first, lambda sizes: math.prod(n + 2 for n in sizes) <= _MOST_STATES, 4)
     warn_of_failures(status, f"Slotted.{verb}()")
     return _blank(result, status), status
 
@@ -128,17 +145,18 @@ def _grown(
     sizes: tuple[int, ...],
     allowed: Callable[[tuple[int, ...]], bool],
     factor: int,
-) -> tuple[Any, Array]:
+) -> tuple[Any, Array, tuple[int, ...]]:
     """An attempt gives its result, its own status, and for each size the probability that this left out."""
     while True:
         (result, status, left_out), _ = attempt(sizes)
         too_small = left_out > joint.UNSEEN
         if not is_traced(too_small) and np.any(too_small):
             grows = [side.any() for side in np.reshape(too_small, (-1, len(sizes))).T]
-            sizes = tuple(size * (factor if grow else 1) for size, grow in zip(sizes, grows, strict=True))
-            if allowed(sizes):
+            larger = tuple(size * (factor if grow else 1) for size, grow in zip(sizes, grows, strict=True))
+            if allowed(larger):
+                sizes = larger
                 continue
-        return result, failed_where(too_small.any(axis=-1), Status.NOT_CONVERGED, status)
+        return result, failed_where(too_small.any(axis=-1), Status.NOT_CONVERGED, status), sizes
 
 
 def _blank(result: Any, status: Array) -> Any:
@@ -162,7 +180,9 @@ def _checked_cuts(model: "Slotted", cut: Any) -> tuple[int, int]:
     return highs, lows
 
 
-def _most_at_start(start: Start) -> tuple[int, ...]:
+def _most_at_start(start: Start | Fifo) -> tuple[int, ...]:
+    if isinstance(start, Fifo):
+        return (start.size,) * 2
     if isinstance(start, Distribution):
         return tuple(n - 1 for n in course.start_box(start, rules.AXES).shape[-2:])
     counts = (0, 0) if isinstance(start, str) else course.start_counts(start)
