@@ -53,3 +53,14 @@ def test_imports_point_one_way_and_stay_out_of_jax_internals():
                     assert (package, part) != ("jax", "_src"), path
                     if package == "prioq_jax" and part != own and part in RANKS:
                         assert RANKS[part] < RANKS.get(own, 0), f"{path} imports {name}"
+
+
+def test_the_wheel_runs_a_study_outside_the_checkout(tmp_path):
+    def run(*words, **variables):
+        subprocess.run([sys.executable, *words], cwd=tmp_path, env=os.environ | variables, check=True)
+
+    run("-m", "build", "--wheel", "--no-isolation", "--outdir", ".", ROOT)
+    run("-m", "pip", "install", "--no-deps", "--no-index", "--target", "site", *tmp_path.glob("*.whl"))
+    assert (tmp_path / "site" / "prioq_jax" / "py.typed").exists()
+    run("site/bin/prioq", "sweep", ROOT / "sweeps" / "pushout-figure-1.toml", "--out", "losses.csv", PYTHONPATH="site")
+    assert "8.5472278706" in (tmp_path / "losses.csv").read_text()

@@ -55,8 +55,8 @@ def kept_apart(function: Function) -> Function:
 def as_one_routine(function: Function) -> Function:
     """Have XLA's CPU backend compile a function's loops into one routine, instead of dispatching each operation.
 
-    That backend cannot put a reduction, a matrix product or a scatter into such a routine, and fails on large ones.
-    So `function` must hold none, nor anything `kept_apart`, and must not be transposed: differentiate it with `forward_mode`.
+    That backend fails on a large reduction, a matrix product, a scatter or anything `kept_apart` in such a routine.
+    So `function` must hold none, and must not be transposed: differentiate it with `forward_mode`.
     """
     return _with_hints(function, inlineable="false", xla_cpu_small_call="true")
 
