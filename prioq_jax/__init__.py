@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from prioq_jax import _float64
 
 if TYPE_CHECKING:
-    from prioq_jax import plot
+    import prioq_jax.plot as plot
     from prioq_jax.models.burst import Burst
     from prioq_jax.models.chain import Chain, Event
     from prioq_jax.models.core.delay import Delay

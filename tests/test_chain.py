@@ -161,7 +161,7 @@ def test_bad_rules_are_named(events, message):
 
 
 def test_bad_declarations_are_named():
-    with pytest.raises(TypeError, match="Bad.name is annotated"):
+    with pytest.raises(TypeError, match=r"Bad\.name is annotated"):
 
         class Bad(pq.Chain):
             name: str

@@ -153,7 +153,7 @@ class Absorbing(NamedTuple):
         inner, rate = uniformised(self.moves._replace(size=self.moves.size + 1), leak)
 
         def step(mass: Array) -> Array:
-            return inner(mass).at[-1].add((mass[:-1] * self.success).sum(axis=0) / rate)
+            return inner(mass).at[-1].add((mass[:-1] * self.success).sum(axis=0) / jnp.asarray(rate))
 
         start = jnp.vstack([self.start, self.at_once])
         return Passage(Stepper(step, rate), start, zeros[0], jnp.vstack([zeros, then / jnp.asarray(rate)]))

@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def row(array: Array, index: ArrayLike) -> Array:
     """`array[index]` for an index known to be in range, without the test for a negative one."""
-    return lax.dynamic_index_in_dim(array, index, 0, keepdims=False, allow_negative_indices=False)  # type: ignore[arg-type]
+    return lax.dynamic_index_in_dim(array, index, 0, keepdims=False, allow_negative_indices=False)
 
 
 def rows(array: Array, start: ArrayLike, count: int) -> Array:

@@ -90,7 +90,8 @@ def _censor_levels(rates: LevelRates, leak: Array) -> _Level:
         # passages[k] leads from k + 1 levels up, down to this one.
         rise, fall, leak, upper = level
         lower_returns, upper_returns = (
-            sum(rate * passage[part] for rate, passage in zip(rise, passages, strict=True)) for part in (0, 1)
+            sum((rate * passage[part] for rate, passage in zip(rise, passages, strict=True)), jnp.zeros(()))
+            for part in (0, 1)
         )
         to_gates = upper.rewards(
             _with_leak(with_row(upper_returns, 0, upper_returns[0] + into_last_gate), leak[gates:])

@@ -26,7 +26,7 @@ def increasing_root(
         return jnp.where(done, x, better), low, high, done | ~(abs(better - x) > rtol * abs(better)), count + 1
 
     guess, low, high = lax.stop_gradient(jnp.broadcast_arrays(guess, low, high))
-    start = (guess, low, high, jnp.zeros(guess.shape, bool), jnp.array(0))
+    start: tuple[Array, ...] = (guess, low, high, jnp.zeros(guess.shape, bool), jnp.array(0))
     root, _, _, done, _ = lax.while_loop(lambda s: ~s[3].all() & (s[4] < _MOST_ITERATIONS), improve, start)
     return root, done & jnp.isfinite(root)
 

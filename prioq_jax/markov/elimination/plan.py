@@ -100,7 +100,7 @@ def make_plan(size: int, sources: np.ndarray, targets: np.ndarray, groups: list[
 
 
 def _seated(groups: list[np.ndarray], tile: int) -> np.ndarray:
-    """Each state's place. A group that would straddle two tiles starts a new one, or it would tie their fill together."""
+    """Each state's place. A group that does not fit starts a new tile, since sharing one ties their fill together."""
     places, taken = np.empty(sum(map(len, groups)), int), 0
     for group in groups:
         if taken % tile + len(group) > tile:

@@ -189,4 +189,4 @@ def _mean(law: Pmf) -> Array:
 def _reaches(law: Pmf) -> Array:
     """The chance [k, B] that a burst has a k-th job."""
     sizes, chances = outcomes(law)
-    return (np.arange(sizes[-1])[:, None] < sizes) @ chances
+    return jnp.matmul(np.arange(sizes[-1])[:, None] < sizes, chances)

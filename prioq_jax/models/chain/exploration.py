@@ -100,9 +100,9 @@ def _reachable(variables: tuple[str, ...], first: np.ndarray, rules: Rules) -> n
         if len(seen) > MOST_STATES or steps >= _MOST_STEPS_FROM_START:
             farthest = layers[-1][np.argmax(abs(layers[-1] - first).max(axis=1))]
             raise ValueError(
-                f"the state space is unbounded or too large: the search stopped at {len(seen):,} states, having reached "
-                f"{describe(variables, farthest)}. The limits are {MOST_STATES:,} states and {_MOST_STEPS_FROM_START:,} "
-                "events from the start. Bound each move with `when`; a rate of 0 does not bound it"
+                f"the state space is unbounded or too large: the search stopped at {len(seen):,} states, having "
+                f"reached {describe(variables, farthest)}. The limits are {MOST_STATES:,} states and "
+                f"{_MOST_STEPS_FROM_START:,} events from the start. Bound each move with `when`; a rate of 0 does not"
             )
     return np.concatenate(layers)
 

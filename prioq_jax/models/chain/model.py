@@ -108,12 +108,13 @@ class Chain(Model):
         _ = self._structure
         if is_traced(self):
             return
-        batch, index = self._batch_shape(), ()
+        batch, first_bad = self._batch_shape(), 0
         if batch:
             bad, _ = map_points(_bad_lanes, self, self._work(), subject=type(self).__name__)
             if is_traced(bad) or not np.any(bad):
                 return
-            index = np.unravel_index(np.argmax(bad), batch)
+            first_bad = int(np.argmax(bad))
+        index = np.unravel_index(first_bad, batch)
         leaves = [np.broadcast_to(leaf, batch + self._core_shape(name))[index] for name, leaf in self._named_leaves()]
         with jax.ensure_compile_time_eval():
             _refuse_impossible_rates(jax.tree.unflatten(jax.tree.structure(self), leaves))

@@ -97,7 +97,7 @@ class Model(Parameterised):
         return (0,) * len(axes) if counts is None else counts
 
     def _delays(self) -> list[tuple[DelayKind, int]]:
-        return [(kind, k) for k in range(self._class_count) for kind in ("waiting_time", "sojourn_time")]  # type: ignore[misc]
+        return [(kind, k) for k in range(self._class_count) for kind in ("waiting_time", "sojourn_time")]
 
     def _delay_work(self, kind: DelayKind, cls: int) -> Work:
         raise NotImplementedError

@@ -29,10 +29,10 @@ class Parameterised:
     _parameters: ClassVar[dict[str, Parameter]]
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, init=False, repr=False, eq=False, frozen=True, kw_only=True)  # type: ignore[call-overload]
+        dataclasses.dataclass(cls, init=False, repr=False, eq=False, frozen=True, kw_only=True)
         fields = dataclasses.fields(cls)
         cls._parameters = {field.name: cls._parameter_of(field) for field in fields}
-        cls.__signature__ = inspect.Signature(map(_keyword, fields))  # type: ignore[attr-defined]
+        cls.__signature__ = inspect.Signature(list(map(_keyword, fields)))  # type: ignore[attr-defined]
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def __init__(self, **values: Any) -> None:

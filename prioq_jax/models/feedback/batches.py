@@ -38,7 +38,7 @@ class Batches(NamedTuple):
         return self.per_customer(self.sizes - self.taken)
 
     def batch_blocked(self) -> Array:
-        return (self.taken < self.sizes) @ self.chances
+        return jnp.matmul(self.taken < self.sizes, self.chances)
 
     def jumps(self) -> Array:
         """The chance that a batch adds 1, 2, ... customers."""

@@ -206,7 +206,7 @@ class Feedback(Model):
     def _low_measures(self) -> BatchMeasures:
         low_rates, batches, (dropped, kept) = self._rates_with_lows(), self._lows, self._dropping()
         pmf = self._joint(self._rates(low_rates)).reshape(self.buffer_low + 1, self._phases, -1)
-        by_level, lows = pmf.sum(axis=1), np.arange(self.buffer_low + 1)
+        by_level, lows = pmf.sum(axis=1), jnp.arange(self.buffer_low + 1)
         arrivals = (by_level * low_rates).sum(axis=0)
 
         def seen(chance: Array) -> Array:

@@ -88,8 +88,8 @@ class MultiClass(Chain):
                 )
         if (states := self._state_count()) > MOST_STATES:
             raise ValueError(
-                f"{count} classes, servers={self.servers} and buffer={self.buffer} give {states:,} states, past the limit "
-                f"of {MOST_STATES:,}; use smaller sizes, or class_buffers"
+                f"{count} classes, servers={self.servers} and buffer={self.buffer} give {states:,} states, past the "
+                f"limit of {MOST_STATES:,}; use smaller sizes, or class_buffers"
             )
 
     def _check_rules(self) -> None:
@@ -185,7 +185,7 @@ class MultiClass(Chain):
         return (serving.sum(axis=0) == self.servers) & ~(self.preemptive & (_lowest(serving) > k))
 
     def _admission(self, s: States, k: int) -> tuple[np.ndarray, np.ndarray, Values]:
-        """Where an arrival may join the buffer, where it may push another out, and its chance of passing the threshold."""
+        """Where an arrival may join the buffer, where it may push out, and its chance of passing the threshold."""
         waiting = self._counts(s)[1]
         eligible, total = self._finds_no_server(s, k) & (waiting[k] < self._places[k]), waiting.sum(axis=0)
         admitted = 1.0 if self.admit_below is None else chance_below(total, self.admit_below[k])
@@ -250,8 +250,8 @@ class MultiClass(Chain):
         states = sum(counts[cls].sum() for counts in self._counts(self._structure.states))
         if states > _MOST_TAGGED_STATES:
             raise ValueError(
-                f"following a customer of class {cls} takes {states:,} states, past the limit of {_MOST_TAGGED_STATES:,}; "
-                "solve() gives its mean_wait and mean_sojourn"
+                f"following a customer of class {cls} takes {states:,} states, past the limit of "
+                f"{_MOST_TAGGED_STATES:,}; solve() gives its mean_wait and mean_sojourn"
             )
         solve = self._work()
         return Work(solve.footprint + 16 * self._class_count * int(states), most_lanes=min(solve.most_lanes, 16))

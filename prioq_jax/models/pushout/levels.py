@@ -118,7 +118,8 @@ def _eliminate_phases(load_high: Array, load_low: Array, buffer: int) -> _Phases
         return (escape, gains, reach * load_high * sojourn), _Phases(sojourn, escape, gains, reach)
 
     ones = jnp.ones_like(load_high)
-    return lax.scan(eliminate, (ones, jnp.eye(3, 1) * ones, ones), jnp.arange(buffer + 1.0))[1]
+    door: tuple[Array, ...] = (ones, jnp.eye(3, 1) * ones, ones)
+    return lax.scan(eliminate, door, jnp.arange(buffer + 1.0))[1]
 
 
 def _upward(policy: Policy, buffer: int, *, keep_phases: bool) -> tuple[_Level, Array]:
@@ -206,7 +207,8 @@ def _downward(policy: Policy, buffer: int, levels: _Level) -> tuple[Fates, tuple
 
     zeros, pushes = jnp.zeros_like(load_low), policy.pushes(buffer)
     last = _Above(1 + zeros, load_high * pushes, zeros, policy.spares(buffer), pushes, pushes, zeros, zeros, zeros)
-    all_levels, (entries, shares) = lax.scan(add_level, last, (jnp.arange(buffer), levels), reverse=True)
+    numbered = jnp.arange(buffer), levels
+    all_levels, (entries, shares) = lax.scan(add_level, last, numbered, reverse=True)
     idle, busy = (x / (all_levels.services + load_high + load_low) for x in (all_levels.services, load_high + load_low))
     total = _Above(*(busy * mean for mean in all_levels))
     outcome = Fates(
