@@ -22,7 +22,7 @@ def run() -> None:
         "Slotted, 16 inlets, buffers 25 and 20",
         model,
         16_384,
-        slotted.chain(table, **buffers),
+        slotted.chain(table, **buffers, key=None),  # by highs first, which gives the narrowest band
         "low_loss_rate",
         reward=lambda state: slotted.lost(table, {state: 1}, **buffers)[1],
         wrt="rate_low",
