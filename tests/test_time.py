@@ -130,10 +130,25 @@ def test_a_step_in_load_and_its_gradients():
 
 
 def test_the_derivative_in_time_is_the_flow():
-    slopes = jax.jacfwd(lambda times: pq.PushOut(**PUSHOUT).transient(times, (2, 5)).high.mean)(np.array([0.0, 2.0]))
+    slopes = jax.jacfwd(lambda times: pq.PushOut(**PUSHOUT).transient(times, (2, 5)).high)(np.array([0.0, 2.0]))
     chain = pushout.chain(**PUSHOUT)
     flow = pmfs_at(chain, (1, 2, 5), [0, 2]) @ chain.generator() @ chain.vector(lambda state: state[1])
-    assert_close(np.diag(slopes), flow, 1e-9)
+    assert_close(np.diag(slopes.mean), flow, 1e-9)
+    assert_close(slopes.variance[0, 0], 0.9 + 1.5, 1e-9)
+
+
+def test_a_late_time_settles_although_the_tail_passes_out_of_range(monkeypatch):
+    monkeypatch.setattr("prioq_jax.markov.evolution.most_ticks", lambda states: 20_000)
+    queue = pq.Feedback(**FEEDBACK).replace(buffer_low=300, batch_low=1, rate_low=0.02)
+    assert_close(queue.transient(1e9).low.empty, queue.distribution().marginal("low_in_system")[0])
+
+
+def test_a_delay_keeps_its_points_apart_when_it_leaves_vmap():
+    def wait(rate):
+        return pq.PushOut(rate_high=rate, rate_low=[0.1, 0.9], buffer=2).waiting_time("high")
+
+    rates = np.array([0.1, 0.8])
+    assert_close(jax.vmap(wait)(rates).sf(2.0), wait(rates[:, None]).sf(2.0))
 
 
 def test_a_start_from_a_smaller_buffer_fits():

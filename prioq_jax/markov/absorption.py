@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.markov.clock import NEGLIGIBLE, STRIDE, Clock, most_ticks
+from prioq_jax.markov.clock import NEGLIGIBLE, STRIDE, Clock, follow_witness, most_ticks
+from prioq_jax.markov.forward_mode import is_varied
 from prioq_jax.markov.moves import Moves, Stepper, uniformised
 from prioq_jax.markov.roots import first_whole, implicit_root, increasing_root
 
 _TRUNCATION = 1e-17
+_WITNESS_SPENT = 1e-14
 
 
 class Moments(NamedTuple):
@@ -83,7 +85,8 @@ class Passage:
 
         sums, converged = self._run(add, jnp.zeros((3, len(self.at_once))))
         mean, square = sums[1:] / (sums[0] + self._scaled(self.at_once))
-        variance = jnp.maximum(square - mean**2, 0)
+        variance = square - mean**2
+        variance -= lax.stop_gradient(jnp.minimum(variance, 0))
         if self.chain.rate is None:
             return Moments(mean, variance, converged)
         return Moments(mean / self.chain.rate, (variance + mean) / self.chain.rate**2, converged)
@@ -117,14 +120,17 @@ class Passage:
             return self.chain.step(mass), (mass * self.success).sum(axis=0)
 
         def stride(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            ticks, mass, sums, _ = state
+            ticks, mass, witness, sums, _ = state
             mass, successes = lax.scan(tick, mass, length=STRIDE)
-            sums, scale = add(sums, ticks, successes)
-            return ticks + STRIDE, mass, sums, ~(mass.sum(axis=0) > _TRUNCATION * scale + NEGLIGIBLE)
+            witness, (sums, scale) = follow_witness(self.chain, witness, varied), add(sums, ticks, successes)
+            left = (mass.sum(axis=0) > _TRUNCATION * scale + NEGLIGIBLE) | (witness.sum(axis=0) > _WITNESS_SPENT)
+            return ticks + STRIDE, mass, witness, sums, ~left
 
-        first = (jnp.array(0), self._scaled(self.start), sums, jnp.zeros(len(self.at_once), bool))
-        last = lax.while_loop(lambda now: ~now[3].all() & (now[0] < most_ticks(len(self.start))), stride, first)
-        return last[2], last[3]
+        start = self._scaled(self.start)
+        varied, witness = is_varied(self.chain.step(start)), jnp.full(start.shape, 1 / len(start))
+        first = (jnp.array(0), start, witness, sums, jnp.zeros(len(self.at_once), bool))
+        last = lax.while_loop(lambda now: ~now[-1].all() & (now[0] < most_ticks(len(start))), stride, first)
+        return last[-2:]
 
 
 class Absorbing(NamedTuple):

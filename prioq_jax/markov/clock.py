@@ -10,13 +10,26 @@ from prioq_jax.markov.moves import Stepper
 
 # Ticks between two looks at a stopping rule.
 STRIDE = 16
-# Below this, mass is of no account: results are promised down to 1e-280.
-NEGLIGIBLE = 1e-298
+# Below this, mass is of no account: results are promised down to 1e-280, and stationary laws are cut at 1e-296.
+NEGLIGIBLE = 1e-294
 
 
 def most_ticks(states: int) -> int:
     """Where an iteration gives up: after some tens of seconds for one lane."""
     return min(max(10**10 // states, 10_000), 5_000_000)
+
+
+def follow_witness(chain: Stepper, witness: Array, varied: Array) -> Array:
+    """Advance by a stride a witness: mass that began in every state. Unless something is `varied`, it is 0.
+
+    A derivative may linger in states where the distribution itself has settled or has no mass, and a loop's stopping
+    rule cannot see derivatives. So the loop also waits for the witness, which passes through all those states.
+    """
+
+    def advance(mass: Array) -> Array:
+        return lax.fori_loop(0, STRIDE, lambda _, mass: lax.stop_gradient(chain.step(mass)), mass)
+
+    return lax.cond(varied, advance, jnp.zeros_like, witness)
 
 
 class Clock(NamedTuple):

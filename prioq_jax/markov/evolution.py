@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov.clock import NEGLIGIBLE, STRIDE, Clock, most_ticks
+from prioq_jax.markov.clock import NEGLIGIBLE, STRIDE, Clock, follow_witness, most_ticks
+from prioq_jax.markov.forward_mode import is_varied
 from prioq_jax.markov.moves import Stepper
 
 _TRUNCATION = 1e-17
@@ -16,50 +17,45 @@ _ROUNDING_PER_TICK = 2e-16
 
 class _Progress(NamedTuple):
     ticks: Array
-    pmfs: tuple[Array, ...]  # each [S, B]: the distribution, and the witness if there is one
+    pmf: Array  # [S, B]
+    witness: Array  # [S, B]
     sums: Array  # [T, R, B]
     covered: Array  # [T, B]: the chance of fewer than `ticks` ticks
     done: Array  # [B]
 
 
 def observe_at(
-    chain: Stepper,
-    start: Array,
-    times: Array,
-    observe: Callable[[Array], Array],
-    limit: Array,
-    witness: Array | None = None,
+    chain: Stepper, start: Array, times: Array, observe: Callable[[Array], Array], limit: Array
 ) -> tuple[Array, Array]:
     """Linear observations [T, R, B] of the distribution at `times` [T, B], and convergence [B].
 
     Only one distribution is held at a time. A lane ends when the ticks still to come cannot change the smallest
     observation, or when every probability has settled on `limit` [S, B], which may be NaN where there is none.
-
-    A start that is already near the limit settles before its derivative does. If that may be so, give as `witness`
-    a start that is far from it: it has to settle too.
     """
-    clock = Clock.of(chain, times)
+    clock, varied = Clock.of(chain, times), is_varied(chain.step(start))
     # A lane without a limit never settles, but its NaN must not reach the sums.
-    has_limit = jnp.isfinite(limit).all(axis=0)
-    limit = jnp.where(has_limit, limit, 0)
-
-    def tick(pmfs: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
-        return tuple(map(chain.step, pmfs)), observe(pmfs[0])
+    limit = jnp.where(jnp.isfinite(limit).all(axis=0), limit, 0)
 
     def stride(before: _Progress) -> _Progress:
-        pmfs, seen = lax.scan(tick, before.pmfs, length=STRIDE)
-        pmfs, ticks = tuple(pmf / pmf.sum(axis=0) for pmf in pmfs), before.ticks + STRIDE
+        pmf, seen = lax.scan(lambda pmf, _: (chain.step(pmf), observe(pmf)), before.pmf, length=STRIDE)
+        pmf, witness, ticks = (
+            pmf / pmf.sum(axis=0),
+            follow_witness(chain, before.witness, varied),
+            before.ticks + STRIDE,
+        )
         chances = clock.exactly(before.ticks)
         sums = before.sums + sum(chances[k, :, None] * seen[k] for k in range(STRIDE))
         finished = (clock.bound_from(ticks) <= _TRUNCATION * abs(sums).min(axis=1) + NEGLIGIBLE).all(axis=0)
-        tolerance = (_SETTLED + _ROUNDING_PER_TICK * ticks) * limit + NEGLIGIBLE
-        settled = jnp.stack([(abs(pmf - limit) <= tolerance).all(axis=0) for pmf in pmfs]).all(axis=0)
-        return _Progress(ticks, pmfs, sums, before.covered + chances.sum(axis=0), before.done | finished | settled)
+        tolerance = _SETTLED + _ROUNDING_PER_TICK * ticks
+        settled = (abs(pmf - limit) <= tolerance * limit + NEGLIGIBLE) & (~varied | (abs(witness - limit) <= tolerance))
+        done = before.done | finished | settled.all(axis=0)
+        return _Progress(ticks, pmf, witness, sums, before.covered + chances.sum(axis=0), done)
 
     at_limit = observe(limit)
     first = _Progress(
         ticks=jnp.array(0),
-        pmfs=(start,) if witness is None else (start, lax.stop_gradient(witness)),
+        pmf=start,
+        witness=jnp.full(start.shape, 1 / len(start)),
         sums=jnp.zeros((len(times), *at_limit.shape)),
         covered=jnp.zeros(times.shape),
         done=~jnp.isfinite(start).all(axis=0),

@@ -50,6 +50,19 @@ def forward_mode(function: Function, *, compile_with: Callable[[Any], Any] = lam
     return differentiable  # type: ignore[return-value]
 
 
+def is_varied(array: Array) -> Array:
+    """Whether a derivative is being taken through `array`. XLA sees a constant, so a branch on it costs nothing."""
+    return _one_if_varied(array) > 0
+
+
+@jax.custom_jvp
+def _one_if_varied(array: Array) -> Array:
+    return jnp.zeros(())
+
+
+_one_if_varied.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
+
+
 def _value_and_jacobian(function: Callable[..., Any], varying: list[int], *leaves: Array) -> tuple[Any, list[Array]]:
     """The value, and for each of its real leaves [..., B] a Jacobian [D, ..., B] in the D varying inputs."""
     inputs = [leaves[k] for k in varying]

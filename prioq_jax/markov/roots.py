@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -33,7 +34,27 @@ def increasing_root(
 
 def implicit_root(root: Array, value: Array, slope: Array) -> Array:
     """Give a root its first derivative, from the function's differentiable `value` and its `slope` there."""
-    return root - (value - lax.stop_gradient(value)) / lax.stop_gradient(slope)
+    return _first_order(root, value, lax.stop_gradient(slope))
+
+
+@jax.custom_jvp
+def _first_order(root: Array, value: Array, slope: Array) -> Array:
+    return root
+
+
+@_first_order.defjvp
+def _move_root(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    root, value, slope = primals
+    # This rule leaves out the function's curvature, so a second derivative is NaN rather than wrong.
+    return root, tangents[0] - tangents[1] / slope * _undefined_slope(value)
+
+
+@jax.custom_jvp
+def _undefined_slope(value: Array) -> Array:
+    return jnp.ones_like(value)
+
+
+_undefined_slope.defjvp(lambda primals, tangents: (jnp.ones_like(primals[0]), jnp.nan * tangents[0]))
 
 
 def first_whole(holds: Callable[[Array], Array], high: Array, guess: Array) -> Array:

@@ -66,11 +66,15 @@ def stationary(solver: Solver, rates: Any) -> Array:
     @of_rates.defjvp
     def push_forward(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
         pmf = of_rates(*primals)
+        # With the checkpoint, reverse mode factors on its way back, and keeps no factors of a whole batch.
+        return pmf, jax.checkpoint(response, prevent_cse=False)(primals[0], pmf, tangents[0])
+
+    def response(rates: Any, pmf: Array, change: Any) -> Array:
         # The change in flow has both signs and sums to 0. Draining it at each lane's likeliest state, which the chain
         # reaches soon, keeps the derivatives of small probabilities accurate; a fixed state would not.
         drain = jnp.arange(solver.size)[:, None] == jnp.argmax(lax.stop_gradient(pmf), axis=0)
-        shift = inverse(solver, primals[0], drain + _LEAK).of_row(solver.net_inflow(tangents[0], pmf))
-        return pmf, shift - pmf * shift.sum(axis=0)
+        shift = inverse(solver, rates, drain + _LEAK).of_row(solver.net_inflow(change, pmf))
+        return shift - pmf * shift.sum(axis=0)
 
     peaks = [
         leaf.max(axis=tuple(range(leaf.ndim - 1)), initial=0) for leaf in jax.tree.leaves(lax.stop_gradient(rates))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from prioq_jax import _float64
 from prioq_jax.models.core.arrays import Values, is_traced
@@ -139,7 +140,7 @@ def _run_in_chunks(job: _Job, capacity: int, structure: Any, points: list[Values
     for first in range(0, max(count, 1), size):
         used = min(size, count - first)
         chunk = jax.tree.unflatten(structure, [_pad(np, leaf[first : first + size], size) for leaf in points])
-        part = _run_blocks(job, chunk, shared, np.int32(-(-used // job.lanes)) if capacity > 1 else None)
+        part = _run_blocks(job, chunk, shared, np.int32(-(-used // job.lanes)))
         if outputs is None:
             outputs = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part)
         for whole, piece in zip(jax.tree.leaves(outputs), jax.tree.leaves(part), strict=True):
@@ -154,12 +155,12 @@ def _run_traced(
     count = math.prod(batch)
     size = max(count + -count % job.lanes, job.lanes)
     points = [_pad(jnp, _flatten(jnp, leaf, core, batch), size) for leaf, core in zip(leaves, cores, strict=True)]
-    flat = _run_blocks(job, jax.tree.unflatten(structure, points), shared, None)
+    flat = _run_blocks(job, jax.tree.unflatten(structure, points), shared, np.int32(size // job.lanes))
     return jax.tree.map(lambda leaf: leaf[:count].reshape(batch + leaf.shape[1:]), flat)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run_blocks(job: _Job, points: tuple["Model", list[Array]], shared: Any, wanted: Array | None) -> Any:
+def _run_blocks(job: _Job, points: tuple["Model", list[Array]], shared: Any, wanted: ArrayLike) -> Any:
     """Solve points [n, *core], where n is a whole number of blocks. Only the first `wanted` blocks are solved."""
     model, each = points
     count = max(map(len, jax.tree.leaves(points)), default=job.lanes)
@@ -176,9 +177,9 @@ def _run_blocks(job: _Job, points: tuple["Model", list[Array]], shared: Any, wan
 
     def solve_if_wanted(numbered: tuple[Array, Any]) -> Any:
         number, block = numbered
-        if wanted is None:
-            return solve(block)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solve, block))
+        # The branch also keeps the kernel whole. When JAX linearises a loop, it strips the custom derivatives, which
+        # second derivatives need, from whatever it can see into.
         return lax.cond(number < wanted, solve, lambda _: blank, block)
 
     solved = lax.map(solve_if_wanted, (jnp.arange(count // job.lanes), blocks))

@@ -1,6 +1,7 @@
 """Follow any finite model from a start through time. The model supplies its states, its step and what to observe."""
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prioq_jax._names import unknown
 from prioq_jax.markov.clock import STRIDE
 from prioq_jax.markov.evolution import observe_at
 from prioq_jax.markov.forward_mode import forward_mode
@@ -22,7 +24,7 @@ from prioq_jax.models.core.transient import Transient
 if TYPE_CHECKING:
     from prioq_jax.models.core.model import Model
 
-Start = str | tuple[int, ...] | list[int] | Distribution
+Start = str | tuple[int, ...] | list[int] | Mapping[str, int] | Distribution
 
 # The distribution and its copies, the weights of the moves, and the rates of loss.
 _VALUES_PER_STATE = 16
@@ -72,7 +74,7 @@ def with_time_axes(result: Any, batch_ndim: int, times: Values) -> Any:
 
 def start_counts(start: Start) -> tuple[int, ...]:
     if isinstance(start, str) or np.ndim(start) != 1:  # type: ignore[arg-type]
-        raise ValueError(f'start must be "empty", a count for each class, or a Distribution; got {start!r}')
+        raise ValueError(f'start must be "empty", a list of counts, or a Distribution; got {start!r}')
     return _COUNTS.coerce("start", start)
 
 
@@ -90,6 +92,10 @@ def start_vector(model: "Model", start: Start) -> Values:
     space = model._space()
     if isinstance(start, Distribution):
         return _fit_to(space, start)
+    if isinstance(start, Mapping):
+        for axis in start.keys() - set(space.axes):
+            raise ValueError(unknown("axis in start:", axis, space.axes))
+        start = list((dict(zip(space.axes, model._start_state(None), strict=True)) | dict(start)).values())
     counts = None if isinstance(start, str) and start == "empty" else start_counts(start)
     (index,) = space.find(np.array([model._start_state(counts)]))
     if index < 0:
@@ -125,12 +131,12 @@ def _follow(model: "Model", verb: str, times: Values, start: Start) -> tuple[Any
         subject=f"{type(model).__name__}.{verb}()",
         each=[PerPoint(vector, 1)],
         shared=[times.ravel()],
-        static=(verb, isinstance(start, Distribution)),
+        static=(verb,),
     )
     return with_time_axes(result, status.ndim, times), jnp.asarray(times), status
 
 
-def _follow_block(block: "Model", start: Array, times: Array, verb: str, may_be_settled: bool) -> tuple[Any, Array]:
+def _follow_block(block: "Model", start: Array, times: Array, verb: str) -> tuple[Any, Array]:
     space, lanes = block._space(), start.shape[-1]
     total = start.sum(axis=0)
     valid_times = time_requirement("times", times, discrete=block._discrete).holds.all()
@@ -142,13 +148,12 @@ def _follow_block(block: "Model", start: Array, times: Array, verb: str, may_be_
         block = block._with_traffic() if verb == "transient" else block
         limit, status = block._stationary()
         limit, refused = jnp.where(status == Status.OK, limit, jnp.nan), status == Status.INVALID
-        witness = jnp.zeros_like(start).at[0].set(1) if may_be_settled else None
         if verb == "distribution":
-            pmfs, converged = observe_at(block._stepper(), start, times, lambda pmf: pmf, limit, witness)
+            pmfs, converged = observe_at(block._stepper(), start, times, lambda pmf: pmf, limit)
             result: Any = jax.vmap(space.to_box)(pmfs)
         else:
             observer = block._observer()
-            seen, converged = observe_at(block._stepper(), start, times, observer.observe, limit, witness)
+            seen, converged = observe_at(block._stepper(), start, times, observer.observe, limit)
             result = observer.report(jnp.moveaxis(seen, 1, 0))
         return result, failed_where(refused, Status.INVALID, failed_where(~converged, Status.NOT_CONVERGED))
 

@@ -81,7 +81,8 @@ class Delay(Tabular):
 def delay(model: Any, kind: DelayKind, cls: int) -> Delay:
     work, subject = model._delay_work(kind, cls), _subject(model, kind, cls)
     (mean, variance), status = map_points(_moments_block, model, work, subject=subject, static=(kind, cls))
-    return Delay(mean, variance, status, model, kind, cls)
+    # With every leaf the shape of the batch, the leaves stay aligned when `vmap` puts another axis in front.
+    return Delay(mean, variance, status, model._broadcast_to(status.shape), kind, cls)
 
 
 def _subject(model: Any, kind: DelayKind, cls: int) -> str:

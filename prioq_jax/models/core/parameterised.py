@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from prioq_jax._names import unknown
-from prioq_jax.models.core.arrays import Values, is_traced
+from prioq_jax.models.core.arrays import Values, is_traced, namespace
 from prioq_jax.models.core.parameters import Parameter, Requirement, declare
 
 
@@ -117,6 +117,10 @@ class Parameterised:
             raise ValueError(
                 f"the shapes do not broadcast: {listed}. For every combination, add an axis with [:, None] or use sweep"
             ) from None
+
+    def _broadcast_to(self, batch: tuple[int, ...]) -> Self:
+        leaves = [namespace(x).broadcast_to(x, batch + self._core_shape(name)) for name, x in self._named_leaves()]
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
     def _all_requirements(self) -> Iterator[Requirement]:
         for name, parameter in self._parameters.items():

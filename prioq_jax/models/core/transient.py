@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from prioq_jax.models.core.results import ByClass, result
 from prioq_jax.models.core.tables import cell
@@ -55,7 +55,7 @@ class Transient(ByClass[ClassCourse]):
         return ByClass._records(self) | ({} if self.overall is None else {"total": self.overall})
 
     def _title(self) -> str:
-        return f"Transient over times {cell(self.times)}"
+        return f"Transient, least … greatest over the times {cell(self.times)}"
 
 
 # The first three fields of a `Transient`, with leaves [T, B].
@@ -84,7 +84,7 @@ def class_observer(counts: np.ndarray, lost: Array, offered: Array) -> Observer:
         mean, square, empty, product, lost, came = jnp.split(seen, np.cumsum([classes + 1] * 3 + [1, classes]))
         lost, came = (jnp.concatenate([x, x.sum(axis=0, keepdims=True)]) for x in (lost, came if varying else offered))
         variance = square - mean**2
-        variance = jnp.where(variance > _ROUNDING * square, variance, 0)
+        variance -= lax.stop_gradient(jnp.where(variance > _ROUNDING * square, 0, variance))
         *each, total = map(ClassCourse, mean, variance, empty, lost / came)
         covariance = product[0] - mean[0] * mean[-2]
         return tuple(each), total, {"correlation": correlation(covariance, variance[0], variance[-2])}

@@ -207,8 +207,7 @@ def _downward(policy: Policy, buffer: int, levels: _Level) -> tuple[Fates, tuple
 
     zeros, pushes = jnp.zeros_like(load_low), policy.pushes(buffer)
     last = _Above(1 + zeros, load_high * pushes, zeros, policy.spares(buffer), pushes, pushes, zeros, zeros, zeros)
-    numbered = jnp.arange(buffer), levels
-    all_levels, (entries, shares) = lax.scan(add_level, last, numbered, reverse=True)
+    all_levels, by_level = lax.scan(add_level, last, (jnp.arange(buffer), levels), reverse=True)
     idle, busy = (x / (all_levels.services + load_high + load_low) for x in (all_levels.services, load_high + load_low))
     total = _Above(*(busy * mean for mean in all_levels))
     outcome = Fates(
@@ -220,4 +219,4 @@ def _downward(policy: Policy, buffer: int, levels: _Level) -> tuple[Fates, tuple
         low_served=idle + total.lows_served,
         low_wait=total.lows,
     )
-    return outcome, (idle, busy, entries, shares)
+    return outcome, (idle, busy, *by_level)
