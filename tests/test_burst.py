@@ -45,6 +45,12 @@ def test_edges_match_the_enumerated_chain(changes):
     assert_close(pmf, plain.as_box(burst.chain(**SMALL | changes).stationary(), pmf.shape))
 
 
+def test_absent_lows_do_not_fill_the_buffer_of_highs_that_never_pause():
+    parameters = SMALL | {"gap": {0: 0, 2: 1, 30: 0, 40: 0}, "size_high": {1: 0, 3: 1}, "share_high": 1}
+    highs = {name: value for name, value in burst.measures(**parameters).items() if name.startswith("high")}
+    assert_measures(pq.Burst(**parameters).solve(), highs)
+
+
 def test_fixed_gaps_and_sizes():
     """Three jobs come every two slots, and the server passes two."""
     solution = pq.Burst(gap=2, size_high=3, size_low=3, share_high=[0, 1], buffer=3, buffer_high=2).solve()

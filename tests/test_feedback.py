@@ -67,6 +67,16 @@ def test_a_long_overloaded_buffer_does_not_overflow():
     assert_close(solution.low.mean_in_system, [5000 - 1 / 9, 0.88 / 0.12])
 
 
+def test_lows_that_never_get_a_unit_wait_for_ever():
+    queue = pq.Feedback(**THROTTLED | {"rate_high": 1e200}).solve()
+    assert (queue.low.throughput, queue.low.mean_sojourn) == (0, np.inf)
+
+
+def test_lows_that_never_start_coming_stay_absent():
+    lows = pq.Feedback(**SMALL | {"rates_by_level": [0, 1e30, 1e30, 1e30], "rate_low": 1e30}).solve().low
+    assert_close([lows.mean_in_system, lows.throughput, lows.loss], 0, floor=1e-70)
+
+
 @pytest.mark.parametrize("absent", [["rate_high"], ["rate_low", "peak_rate_low"]], ids=str)
 def test_an_absent_class_has_its_limit_and_its_gradient(absent):
     queue = pq.Feedback(**THROTTLED | dict.fromkeys(absent, 0))

@@ -20,7 +20,7 @@ from prioq_jax.models.core.solution import ClassMeasures, Solved
 from prioq_jax.models.core.space import Space
 from prioq_jax.models.core.status import Status
 from prioq_jax.models.core.transient import Observer, class_observer
-from prioq_jax.models.core.vanishing import vanishing
+from prioq_jax.models.core.vanishing import ratio, vanishing, with_limits
 
 _MOST_STATES = 40_000
 _MOST_MOVES = 5_000_000
@@ -108,29 +108,33 @@ class Burst(Model):
         return self._long_run(self.share_high, 1 - self.share_high)[0], Status.OK
 
     def _solve(self) -> Solved:
-        share_low = vanishing(1 - self.share_high)
-        found, (*_, highs, lows) = self._long_run(self.share_high, share_low)[1], rules(self._form)
-        sizes = (_mean(law) for law in (self.size_high, self.size_low))
+        shares, (*_, highs, lows) = jnp.stack([self.share_high, 1 - self.share_high]), rules(self._form)
+        sizes = jnp.stack([_mean(self.size_high), _mean(self.size_low)])
 
-        def per_burst(law: Pmf, *per_job: np.ndarray) -> Array:
-            return ((np.stack(per_job).astype(float) @ found) * _reaches(law)).sum(axis=1)
+        def per_job(nudge: Array) -> tuple[Array, ...]:
+            """By class: the chances of loss and of admission, and the wait."""
+            share_high, share_low = shares + nudge * (shares == 0)
+            found = self._long_run(share_high, share_low)[1]
 
-        *high, overtaken = per_burst(self.size_high, ~highs.admitted, highs.admitted, highs.own_wait, highs.low_wait)
-        *low, low_wait = per_burst(self.size_low, ~lows.admitted, lows.admitted, lows.low_wait)
-        low.append(low_wait + overtaken * self.share_high / share_low)
+            def per_burst(law: Pmf, *by_job: np.ndarray) -> Array:
+                return ((np.stack(by_job).astype(float) @ found) * _reaches(law)).sum(axis=1)
 
-        def measures(share: Array, size: Array, totals: list[Array]) -> ClassMeasures:
-            lost, admitted, waiting = (total / size for total in totals)
-            return ClassMeasures.per_offered(
-                offered=share * size / _mean(self.gap),
-                lost=lost,
-                admitted=admitted,
-                served=admitted,
-                waiting=waiting,
-                present=waiting + admitted,
+            *high, overtaken = per_burst(
+                self.size_high, ~highs.admitted, highs.admitted, highs.own_wait, highs.low_wait
             )
+            *low, low_wait = per_burst(self.size_low, ~lows.admitted, lows.admitted, lows.low_wait)
+            low.append(low_wait + ratio(overtaken * share_high, share_low))
+            return tuple(jnp.stack(pair) / sizes for pair in zip(high, low, strict=True))
 
-        return Solved(tuple(map(measures, (self.share_high, 1 - self.share_high), sizes, (high, low))))
+        lost, admitted, waiting = with_limits(per_job, shares)
+        fates = {
+            "lost": lost,
+            "admitted": admitted,
+            "served": admitted,
+            "waiting": waiting,
+            "present": waiting + admitted,
+        }
+        return Solved(ClassMeasures.per_offered(offered=shares * sizes / _mean(self.gap), **fates)._by_class())
 
     # Time.
 

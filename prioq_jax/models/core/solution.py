@@ -13,6 +13,7 @@ from prioq_jax.models.core.arrays import Values
 from prioq_jax.models.core.blocks import map_points
 from prioq_jax.models.core.results import ByClass, result
 from prioq_jax.models.core.status import Status, failed_where
+from prioq_jax.models.core.vanishing import ratio
 
 if TYPE_CHECKING:
     from prioq_jax.models.core.model import Model
@@ -46,19 +47,27 @@ class ClassMeasures:
     ) -> Any:
         """From the `offered` rate and, per offered customer, the chance of each fate and the time spent.
 
-        Nothing is divided by the rate, so a class without traffic gets its limit. One that is never admitted waits 0.
+        Nothing is divided by the rate, so a class without traffic gets its limit. One that is never admitted waits 0,
+        unless it is present all the same: then it is starved, and waits for ever.
         """
-        entrants = jnp.where(admitted > 0, admitted, 1)
+
+        def per_entrant(time: Array) -> Array:
+            return jnp.where((admitted == 0) & (time > 0), jnp.inf, ratio(time, admitted))
+
         return cls(
             loss=jnp.where(lost > 1, lost - jax.lax.stop_gradient(lost - 1), lost),
             loss_rate=offered * lost,
             throughput=offered * served,
             mean_queue=offered * waiting,
             mean_in_system=offered * present,
-            mean_wait=waiting / entrants,
-            mean_sojourn=present / entrants,
+            mean_wait=per_entrant(waiting),
+            mean_sojourn=per_entrant(present),
             **more,
         )
+
+    def _by_class(self) -> tuple["ClassMeasures", ...]:
+        """Split measures [K, B]."""
+        return tuple(jax.tree.map(operator.itemgetter(k), self) for k in range(len(self.loss)))
 
 
 @result

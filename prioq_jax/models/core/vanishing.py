@@ -1,26 +1,51 @@
 """The limit of a class without traffic."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-# Small enough to show in no result but a ratio; large enough that its square, which derivatives form, is a float64.
+from prioq_jax.markov.forward_mode import is_varied
+
+T = TypeVar("T")
+
+# Far below any real rate, but large enough that its square, which derivatives form, is a float64.
 VANISHING = 1e-120
-# The derivative of a ratio to the rate cancels to one part in the rate, so it is taken a little way from 0.
+# The derivative of a ratio to a rate cancels to one part in that rate, so it is taken a little way from 0.
 _VANISHING_WHEN_VARIED = 1e-10
 
 
 def vanishing(rate: Array, scale: ArrayLike = 1.0) -> Array:
     """The rate, or where it is 0, one that is vanishingly small beside `scale`."""
-    return rate + jnp.where(rate == 0, _nudge(rate) * lax.stop_gradient(jnp.asarray(scale)), 0)
+    nudge = jnp.where(is_varied(rate), _VANISHING_WHEN_VARIED, VANISHING)
+    return rate + jnp.where(rate == 0, nudge * lax.stop_gradient(jnp.asarray(scale)), 0)
 
 
-@jax.custom_jvp
-def _nudge(rate: Array) -> Array:
-    return jnp.full_like(rate, VANISHING)
+def with_limits(solve: Callable[[Array], T], rates: Array) -> T:
+    """Results with the shape of `rates`, [B] or by class [K, B], each with its limit where its rate is 0.
+
+    `solve(nudge)` gives them with `nudge` in place of those rates. Only an absent class's own results come from a
+    nudged solve: however rarely it came, it could fill the buffer of a higher class that never lets it leave.
+    """
+    absent, solve = rates == 0, jax.jit(solve)
+    nudges = jnp.array([0, VANISHING, _VANISHING_WHEN_VARIED])
+    needed = jnp.stack([True, absent.any(), absent.any() & is_varied(rates)])
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(solve, nudges[0]))
+    results = lax.map(lambda run: lax.cond(run[0], solve, lambda _: blank, run[1]), (needed, nudges))
+
+    def choose(runs: Array) -> Array:
+        exact, limit, nearby = runs
+        slope = jnp.where(jnp.isfinite(nearby), nearby - lax.stop_gradient(nearby), 0)
+        return jnp.where(absent, jnp.where(needed[2], lax.stop_gradient(limit) + slope, limit), exact)
+
+    return jax.tree.map(choose, results)
 
 
-@_nudge.defjvp
-def _nudge_when_varied(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jnp.full_like(primals[0], _VANISHING_WHEN_VARIED), jnp.zeros_like(primals[0])
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, or the numerator if the denominator is 0. Its derivative does not square a tiny denominator."""
+    denominator = jnp.where(denominator > 0, denominator, 1)
+    size = lax.stop_gradient(denominator)
+    return (numerator / size) / (denominator / size)

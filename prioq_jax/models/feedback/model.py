@@ -4,7 +4,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from prioq_jax.markov.absorption import Absorbing, TimeLaw
 from prioq_jax.markov.levels import LevelRates, LevelSolver
@@ -23,7 +23,7 @@ from prioq_jax.models.core.space import Move, Space
 from prioq_jax.models.core.status import Status
 from prioq_jax.models.core.thresholds import chance_below, chance_from
 from prioq_jax.models.core.transient import Observer, class_observer
-from prioq_jax.models.core.vanishing import vanishing
+from prioq_jax.models.core.vanishing import ratio, vanishing, with_limits
 from prioq_jax.models.feedback.batches import Batches
 
 _LARGEST_BATCH = 100
@@ -176,10 +176,11 @@ class Feedback(Model):
         rates = self._rates(self._low_rates())
         return skip_free_stationary(rates.phase_down, rates.phase_up)
 
-    def _rates_with_lows(self) -> Array:
-        """The low rates, raised a vanishing amount where the first low would never come."""
+    def _rates_with_lows(self, nudge: Array) -> Array:
+        """The low rates or, where the first low would never come, `nudge` times the service rate at every level."""
         rates = self._low_rates()
-        return rates + (vanishing(rates[0], self.service_rate_low) - rates[0])
+        nudged = nudge * lax.stop_gradient(self.service_rate_low) + (rates - lax.stop_gradient(rates))
+        return jnp.where(rates[0] == 0, nudged, rates)
 
     def _solve(self) -> Solved:
         return Solved((self._high_measures(), self._low_measures()))
@@ -204,27 +205,30 @@ class Feedback(Model):
         )
 
     def _low_measures(self) -> BatchMeasures:
-        low_rates, batches, (dropped, kept) = self._rates_with_lows(), self._lows, self._dropping()
-        pmf = self._joint(self._rates(low_rates)).reshape(self.buffer_low + 1, self._phases, -1)
-        by_level, lows = pmf.sum(axis=1), jnp.arange(self.buffer_low + 1)
-        arrivals = (by_level * low_rates).sum(axis=0)
+        batches, (dropped, kept), lows = self._lows, self._dropping(), jnp.arange(self.buffer_low + 1)
 
-        def seen(chance: Array) -> Array:
-            """Batches see a level in proportion to its rate, not to the time spent in it."""
-            return (by_level * low_rates * chance).sum(axis=0) / arrivals
+        def per_low(nudge: Array) -> dict[str, Array]:
+            low_rates = self._rates_with_lows(nudge)
+            pmf = self._joint(self._rates(low_rates)).reshape(len(lows), self._phases, -1)
+            by_level = pmf.sum(axis=1)
+            arrivals = (by_level * low_rates).sum(axis=0)
+            # Batches see a level in proportion to its rate, not to the time spent in it.
+            seen = by_level * ratio(low_rates, arrivals)
+            chances = {
+                "lost": dropped + kept * batches.blocked(),
+                "admitted": kept * batches.admitted(),
+                "batch_loss": dropped + kept * batches.batch_blocked(),
+                "blocking": batches.blocked(),
+                "batch_blocking": batches.batch_blocked(),
+            }
+            return {name: (seen * chance).sum(axis=0) for name, chance in chances.items()} | {
+                "offered": (by_level * self._low_rates()).sum(axis=0) * batches.mean_size,
+                "waiting": ratio(lows @ pmf[:, self.servers :].sum(axis=1), arrivals * batches.mean_size),
+                "present": ratio(lows @ by_level, arrivals * batches.mean_size),
+            }
 
-        admitted = seen(kept * batches.admitted())
-        return BatchMeasures.per_offered(
-            offered=(by_level * self._low_rates()).sum(axis=0) * batches.mean_size,
-            lost=seen(dropped + kept * batches.blocked()),
-            admitted=admitted,
-            served=admitted,
-            waiting=lows @ pmf[:, self.servers :].sum(axis=1) / (arrivals * batches.mean_size),
-            present=lows @ by_level / (arrivals * batches.mean_size),
-            batch_loss=seen(dropped + kept * batches.batch_blocked()),
-            blocking=seen(batches.blocked()),
-            batch_blocking=seen(batches.batch_blocked()),
-        )
+        found = with_limits(per_low, self._low_rates()[0])
+        return BatchMeasures.per_offered(served=found["admitted"], **found)
 
     # Time.
 
@@ -260,7 +264,8 @@ class Feedback(Model):
 
     def _low_sojourn(self) -> Absorbing:
         """The queue from just after a low is admitted. Of the j lows present, it is the one to leave once in j."""
-        rates, lows = self._rates(self._rates_with_lows()), self._space()["low_in_system"]
+        first_low = vanishing(0 * self._low_rates()[0])
+        rates, lows = self._rates(self._rates_with_lows(first_low)), self._space()["low_in_system"]
         share = self._low_service() * ((lows > 0) / np.maximum(lows, 1))[:, None]
         moves = self._moves(rates, share * np.maximum(lows - 1, 0)[:, None])
         admitted = np.maximum(lows[moves.targets] - lows[moves.sources], 0)[:, None]

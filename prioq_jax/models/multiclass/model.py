@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from prioq_jax.markov.absorption import TimeLaw
 from prioq_jax.models.chain import Chain
@@ -26,7 +26,7 @@ from prioq_jax.models.core.results import class_names
 from prioq_jax.models.core.solution import ClassMeasures, Solved
 from prioq_jax.models.core.thresholds import chance_below, chance_from
 from prioq_jax.models.core.transient import Observer, class_observer
-from prioq_jax.models.core.vanishing import vanishing
+from prioq_jax.models.core.vanishing import ratio, vanishing, with_limits
 from prioq_jax.models.multiclass.happenings import Departure, Happening
 from prioq_jax.models.multiclass.tagged import Tagged
 
@@ -217,19 +217,15 @@ class MultiClass(Chain):
         return self._unchecked(rates=vanishing(self.rates, self.service_rates))
 
     def _solve(self) -> Solved:
-        busy = self._with_traffic()
-        pmf, status = busy._stationary()
-        refused, admitted, removed = ((flow * pmf).sum(axis=1) for flow in busy._at_each_point(MultiClass._point_flows))
-        serving, waiting = (counts @ pmf / busy.rates for counts in self._counts(self._structure.states))
-        per_offered = {
-            "lost": refused + removed / busy.rates,
-            "admitted": admitted,
-            "served": serving * self.service_rates,
-        }
-        measures = ClassMeasures.per_offered(
-            offered=self.rates, waiting=waiting, present=waiting + serving, **per_offered
-        )
-        return Solved(tuple(jax.tree.map(lambda x, k=k: x[k], measures) for k in range(self._class_count)), status)
+        def per_arrival(nudge: Array) -> dict[str, Array]:
+            busy = self._unchecked(rates=self.rates + nudge * (self.rates == 0) * lax.stop_gradient(self.service_rates))
+            pmf, flows = busy._stationary()[0], busy._at_each_point(MultiClass._point_flows)
+            refused, admitted, removed = ((flow * pmf).sum(axis=1) for flow in flows)
+            serving, waiting = (ratio(counts @ pmf, busy.rates) for counts in self._counts(self._structure.states))
+            fates = {"lost": refused + ratio(removed, busy.rates), "admitted": admitted}
+            return fates | {"served": serving * self.service_rates, "waiting": waiting, "present": waiting + serving}
+
+        return Solved(ClassMeasures.per_offered(offered=self.rates, **with_limits(per_arrival, self.rates))._by_class())
 
     # Time.
 

@@ -220,8 +220,8 @@ class Slotted(Model):
 
     def _solve(self) -> Solved:
         def measures(offered: Array, fate: Fate) -> ClassMeasures:
-            endless = jnp.isinf(fate.wait) | (fate.admitted == 0) & (fate.wait > 0)
-            wait = jnp.where(jnp.isinf(fate.wait), 0, fate.wait)
+            endless = jnp.isinf(fate.wait)
+            wait = jnp.where(endless, 0, fate.wait)
             counts = {"lost": fate.lost, "admitted": fate.admitted, "served": fate.admitted}
             finite = ClassMeasures.per_offered(offered=offered, waiting=wait, present=wait + fate.admitted, **counts)
             times = {name: jnp.where(endless, jnp.inf, getattr(finite, name)) for name in ("mean_wait", "mean_sojourn")}
