@@ -106,7 +106,7 @@ def test_discrete_time_with_negative_counts():
     assert_close(distribution.pmf, as_box(chain.stationary(), 7))
     step = chain.generator().toarray() + np.eye(7)
     expected = [np.linalg.matrix_power(step, n)[2] @ np.arange(-3, 4) for n in (0, 1, 21)]
-    assert_close(walk.transient([0, 1, 21], start=[-1]).position, expected)
+    assert_close(walk.transient([0, 1, 21], start={"x": -1}).position, expected)
 
 
 def test_a_periodic_chain_without_real_parameters():
@@ -135,6 +135,26 @@ def test_a_negative_rate_is_an_error_if_concrete_and_a_status_if_traced():
         assert status.tolist() == [0, pq.Status.INVALID, pq.Status.INVALID]
 
 
+def repair(self, s):
+    """A part fails, is found out, and is slowly repaired."""
+    for state, rate in enumerate([self.rate, 1, 0.01]):
+        yield pq.Event(when=s.n == state, rate=rate * (s.n == state) / (s.n == state), move={"n": (s.n + 1) % 3 - s.n})
+
+
+@pytest.mark.filterwarnings("ignore:invalid value encountered in divide")
+def test_gradients_at_a_rate_of_0_and_past_a_guarded_0_over_0():
+    def derived(self, means):
+        return {"share": means["down"] / means["failed"]}
+
+    part = chain_of(repair, measures=lambda self, s: {"down": s.n == 2, "failed": s.n > 0}, derived=derived)
+    # At the rate 0 the start is already stationary, but its derivative is not.
+    slope = jax.grad(lambda rate: part(rate=rate).transient([50.0, 5000.0]).down.sum())(0.0)
+    assert_close(slope, 100 + (100 * (1 - np.exp(-0.5)) - (1 - np.exp(-50.0))) / 0.99, 1e-7)
+    with pytest.warns(pq.StatusWarning, match="1 of 2 points UNDEFINED"):
+        slope = jax.grad(lambda scale: jnp.nansum(part(rate=scale * np.arange(2)).solve().down))(1.0)
+    assert_close(slope, 100 / 102**2, 1e-7)
+
+
 def unbounded(self, s):
     yield pq.Event(rate=self.rate, move={"n": +1})
 
@@ -153,6 +173,9 @@ def two_traps(self, s):
         (lambda self, s: [pq.Event(when=s.n < 1, rate=1, move={"n": 0.5})], "`move` must be a whole number"),
         (lambda self, s: [pq.Event(when=s.n, rate=1, move={"n": -1})], "`when` must be true or false"),
         (lambda self, s: [(s.n < 1, 1, {"n": 1})], "must yield one or more Event"),
+        (lambda self, s: pq.Event(when=s.n < 1, rate=1, move={"n": 1}), "must yield one or more Event"),
+        (lambda self, s: [pq.Event(when=s.n < 3 & s.n >= 0, rate=1, move={"n": 1})], "with the parentheses"),
+        (lambda self, s: [pq.Event(when=s.n < 1, rate=np.exp(self.rate), move={"n": 1})], r"Use jax\.numpy"),
     ],
 )
 def test_bad_rules_are_named(events, message):

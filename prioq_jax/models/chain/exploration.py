@@ -54,9 +54,11 @@ def explore(initial: Mapping[str, int], rules: Rules) -> Structure:
 def successors(variables: tuple[str, ...], rows: np.ndarray, rules: Rules) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each event, the rows in which it can happen and the states that it leads to."""
     # Rules that use jax.numpy compile for each length, so they are shown only a few lengths.
-    padded = np.resize(rows, (8 ** -(-(len(rows) - 1).bit_length() // 3), len(variables)))
+    # Never just one, on which `and` and `if` would pass for array operations.
+    padded = np.resize(rows, (8 ** max(-(-(len(rows) - 1).bit_length() // 3), 1), len(variables)))
     with jax.ensure_compile_time_eval():
-        events = list(rules(States(variables, padded)))
+        given = rules(States(variables, padded))
+        events = list(given) if isinstance(given, Iterable) else []
     if not events or not all(isinstance(event, Event) for event in events):
         raise ValueError("events must yield one or more Event objects")
     found = []

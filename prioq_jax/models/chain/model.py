@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import inspect
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -10,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.moves import Moves, Stepper, take, uniformised
 from prioq_jax.markov.stationary import stationary
 from prioq_jax.models.chain.annotations import parameter_for
 from prioq_jax.models.chain.exploration import Structure, explore, successors
-from prioq_jax.models.chain.rules import Event, States, describe, label
+from prioq_jax.models.chain.rules import Event, States, describe, explaining_mistakes, label
 from prioq_jax.models.core.arrays import is_traced
 from prioq_jax.models.core.blocks import Work, map_points
 from prioq_jax.models.core.delay import DelayKind
@@ -67,10 +70,11 @@ class Chain(Model):
         return {}
 
     def __init_subclass__(cls) -> None:
+        for name, annotation in inspect.get_annotations(cls).items():
+            if name in ("initial", *dir(Chain)) and "ClassVar" not in str(annotation):
+                raise TypeError(f"{cls.__name__}.{name} cannot be a parameter; rename it, or leave its annotation off")
         super().__init_subclass__()
         cls._discrete = cls.discrete
-        for name in cls._parameters.keys() & {"initial", "discrete", *dir(Chain)}:
-            raise TypeError(f"{cls.__name__}.{name} cannot be a parameter; rename it, or leave its annotation off")
 
     def __init__(self, **values: Any) -> None:
         super().__init__(**values)
@@ -86,8 +90,10 @@ class Chain(Model):
     def _structure(self) -> Structure:
         return _structure_of(jax.tree.structure(self))
 
-    def _at_each_point(self, function: Callable[[Self], Any]) -> Any:
-        return jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=None if jax.tree.leaves(self) else 1)(self)
+    def _at_each_point(self, function: Callable[..., Any], *more: Any) -> Any:
+        """Forward mode keeps a 0/0 in a state that `when` rules out, or at another point, out of the gradient."""
+        lanes = None if jax.tree.leaves((self, more)) else 1
+        return forward_mode(jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=lanes))(self, *more)
 
     def _point_rates(self) -> Array:
         structure = self._structure
@@ -115,9 +121,8 @@ class Chain(Model):
                 return
             first_bad = int(np.argmax(bad))
         index = np.unravel_index(first_bad, batch)
-        leaves = [np.broadcast_to(leaf, batch + self._core_shape(name))[index] for name, leaf in self._named_leaves()]
         with jax.ensure_compile_time_eval():
-            _refuse_impossible_rates(jax.tree.unflatten(jax.tree.structure(self), leaves))
+            _refuse_impossible_rates(jax.tree.map(operator.itemgetter(index), self._broadcast_to(batch)))
 
     # The long run.
 
@@ -147,7 +152,7 @@ class Chain(Model):
         def at_point(point: Self, means: dict[str, Array]) -> dict[str, Array]:
             return {name: jnp.asarray(value, float) for name, value in point.derived(means).items()}
 
-        named = means | (jax.vmap(at_point, in_axes=-1, out_axes=-1)(self, means) if means else {})
+        named = means | (self._at_each_point(at_point, means) if means else {})
         for name in named.keys() & _RESERVED:
             raise ValueError(f"a measure cannot be called {name!r}, since results use that name; rename it")
         return named
@@ -155,7 +160,9 @@ class Chain(Model):
     def _solve(self) -> Solved:
         pmf, status = self._stationary()
         means = {name: (pmf * reward).sum(axis=0) for name, reward in self._rewards().items()}
-        return Solved((), status, self._with_derived(means))
+        named = self._with_derived(means)
+        undefined = functools.reduce(operator.or_, map(jnp.isnan, named.values()), False)
+        return Solved((), failed_where(undefined & (status == Status.OK), Status.UNDEFINED, status), named)
 
     # Time.
 
@@ -201,10 +208,17 @@ def _structure_of(form: Any) -> Structure:
         raise ValueError(
             f"{type(point).__name__} must set `initial` to a dict of its state variables, as in {{'n': 0}}"
         )
-    # With the real parameters traced, a condition or a move that depends on one shows itself.
-    first = np.array([list(point.initial.values())])
-    jax.eval_shape(lambda traced: successors(tuple(point.initial), first, traced.events) and None, point)
+    variables, first = tuple(point.initial), np.array([list(point.initial.values())])
+
+    def try_out(traced: Chain) -> None:
+        """With the real parameters traced, a condition or a move that depends on one shows itself."""
+        with explaining_mistakes(f"{type(point).__name__}.events"):
+            successors(variables, first, traced.events)
+        with explaining_mistakes(f"{type(point).__name__}.measures"):
+            traced.measures(States(variables, np.repeat(first, 2, axis=0)))
+
     with np.errstate(all="ignore"):
+        jax.eval_shape(try_out, point)
         return explore(point.initial, point.events)
 
 

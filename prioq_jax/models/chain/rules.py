@@ -1,9 +1,11 @@
 """What a chain's rules are written with."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from prioq_jax._names import unknown
@@ -39,6 +41,25 @@ class States:
 
     def __getattr__(self, variable: str) -> np.ndarray:
         raise AttributeError(unknown("state variable", variable, vars(self)))
+
+
+@contextlib.contextmanager
+def explaining_mistakes(method: str) -> Iterator[None]:
+    """Give the remedy for code that treats the states, or a traced parameter, as one plain number."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ValueError(
+            f"{method} uses a real parameter in `if`, math or numpy, which cannot follow its gradient. "
+            "Use jax.numpy: jnp.exp, jnp.where, jnp.minimum and so on"
+        ) from error
+    except ValueError as error:
+        if "truth value" not in str(error):
+            raise
+        raise ValueError(
+            f"{method} treats `s` as one state, but it holds many. Write (a < b) & (c > d), with the parentheses, "
+            "for `and`; np.where for `if`; and np.minimum for min"
+        ) from error
 
 
 def label(event: Event, number: int) -> str:
