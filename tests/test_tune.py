@@ -180,3 +180,11 @@ def test_bad_requests_say_what_is_wrong(request_, message):
 def test_tuning_under_jit_is_refused():
     with pytest.raises(ValueError, match="cannot run under jit"):
         jax.jit(least_low_loss)(1e-6)
+
+
+def test_the_slowest_link_that_meets_a_loss():
+    """Without a buffer the loss is load / (1 + load)."""
+    queue = pq.PushOut(rate_high=1, rate_low=2, buffer=0)
+    best = pq.tune(queue, vary={"service_rate": (1, 1e4)}, minimize="service_rate", at_most={"low_loss": 0.01})
+    assert best.feasible and "service_rate" in repr(best)
+    assert_close(best.values["service_rate"], 297, 1e-6)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from prioq_jax.models.core.addressing import address, value_of
 from prioq_jax.models.core.arrays import Values, as_float64, is_traced, namespace
 from prioq_jax.models.core.measures import expand, measure
 from prioq_jax.models.core.model import Model
@@ -73,6 +74,11 @@ def require_model(model: Model) -> None:
 
 
 def _goal(model: Model, key: Measure, unnamed: str) -> Goal:
+    if isinstance(key, str) and _is_parameter(model, key):
+        place = address(model, key)
+        if not (place.is_number or place.is_size) or value_of(model, key) is None:
+            raise ValueError(f"{key} does not hold one number, so it can be neither minimised nor limited")
+        return Goal(key, key)
     if isinstance(key, str):
         if (members := expand(model, [key])) != [key]:
             raise ValueError(f"{key!r} is a group of measures; name one of them: {', '.join(members)}")
@@ -93,6 +99,10 @@ def _goal(model: Model, key: Measure, unnamed: str) -> Goal:
     return Goal(lowered.as_text(), label, key, lowered.out_info.shape)
 
 
+def _is_parameter(model: Model, name: str) -> bool:
+    return name.partition("[")[0] in model._parameters
+
+
 class Problems(NamedTuple):
     """A flat batch of problems: every leaf has the problems on its first axis."""
 
@@ -102,12 +112,10 @@ class Problems(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, goals: Sequence[Goal], limits: Sequence[Values], batch: tuple[int, ...]) -> "Problems":
-        leaves = [
-            np.broadcast_to(leaf, batch + core).reshape(math.prod(batch), *core)
-            for leaf, ndim in zip(jax.tree.leaves(model), model._core_ndims(), strict=True)
-            for core in [np.shape(leaf)[np.ndim(leaf) - ndim :]]
-        ]
-        flat = jax.tree.unflatten(jax.tree.structure(model), leaves)
+        flat = jax.tree.map(
+            lambda leaf: np.reshape(leaf, (math.prod(batch), *leaf.shape[len(batch) :])),
+            jax.tree.map(np.asarray, model)._broadcast_to(batch),
+        )
         return cls(flat, columns(limits, batch), picks_of(goals, batch))
 
     def take(self, index: Any) -> "Problems":
@@ -139,6 +147,7 @@ def evaluate(goals: Sequence[Goal], model: Model, batch: tuple[int, ...], picks:
     """The goals [P, goals] on a model that broadcasts to `batch`. A function sees one point at a time."""
     solution: Any = model.solve() if any(goal.function for goal in goals) else None
     known = {} if solution is None else solution.to_dict()
+    known |= {goal.label: value_of(model, goal.label) for goal in goals if _is_parameter(model, goal.label)}
     known |= measure(model, [goal.label for goal in goals if not goal.function and goal.label not in known])[0]
     xp = namespace(known, picks)
 
