@@ -59,6 +59,11 @@ def test_a_concrete_mistake_raises_even_under_jit():
         jax.jit(lambda rate: pq.PushOut(**QUEUE | {"rate_low": rate, "alpha": 2}))(1.0)
 
 
+def test_a_bad_value_under_grad_without_jit_is_a_status():
+    with pytest.warns(pq.StatusWarning, match="INVALID"):
+        assert jax.grad(lambda alpha: pq.PushOut(**QUEUE | {"alpha": alpha}).solve().high_loss)(1.1) == 0
+
+
 def test_what_would_not_fit_in_memory_is_refused():
     with pytest.raises(ValueError, match="GiB for one point"):
         pq.PushOut(**QUEUE | {"buffer": 20_000}).distribution()

@@ -192,7 +192,7 @@ def test_points_without_an_answer_say_why():
 
 
 def test_an_estimate_that_does_not_exist_leaves_the_others():
-    with pytest.warns(pq.StatusWarning, match=r"infinite_\w+ is NaN at 1 of 1 points UNSTABLE"):
+    with pytest.warns(pq.StatusWarning, match=r"infinite_\w+ is NaN in places: 1 of 1 points UNSTABLE"):
         estimates = PAPER.replace(rate_low=0.7).loss_estimates()
     assert estimates.ok and np.isnan(list(estimates.to_dict().values())).tolist() == [False] * 2 + [True] * 4
     assert estimates.statuses["infinite_low"] == pq.Status.UNSTABLE and "UNSTABLE" in repr(estimates)

@@ -5,9 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from prioq_jax.models import model_class
 from prioq_jax.sweeping.chunks import STATUS
 from prioq_jax.sweeping.columns import plain
 from prioq_jax.sweeping.dataset import pieces
+from prioq_jax.sweeping.grid import POINT
+from prioq_jax.sweeping.plan import TIME
 
 if TYPE_CHECKING:
     import xarray
@@ -20,7 +23,11 @@ def summary(dataset: "xarray.Dataset", parameters: Mapping[str, Any], seconds: f
     outcome = "all solved" if solved == count else f"{solved:,} solved, {count - solved:,} not"
     title = f"{dataset.attrs['model']}: {count:,} point{'s' * (count != 1)} in {seconds:.1f} s, {outcome}"
     fixed = [[name, _text(plain(value))] for name, value in parameters.items()]
-    swept = [[str(name), _values(coordinate.to_numpy())] for name, coordinate in dataset.coords.items()]
+    known = {POINT, TIME, *model_class(dataset.attrs["model"])._parameters}
+    swept = [
+        [f"{name}{'' if str(name).partition('[')[0] in known else ' (label)'}", _values(coordinate.to_numpy())]
+        for name, coordinate in dataset.coords.items()
+    ]
     results = [[str(name), *_extremes(dataset[name])] for name in dataset.data_vars if name != STATUS]
     ranges = aligned([["", "least", "greatest"], *results], numbers=True)
     return "\n\n".join([title, aligned([*swept, *fixed]), ranges])

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import math
+import os
 import re
 import reprlib
 import unicodedata
@@ -116,6 +117,8 @@ def _dimension(name: str, columns: list[Column]) -> Dimension:
 def _read_table(model: type[Model], points: Any) -> tuple[list[Column], dict[str, np.ndarray]]:
     import pandas as pd
 
+    if isinstance(points, str | os.PathLike):
+        raise ValueError(f"points must be a table, not a path; pass pandas.read_csv({os.fspath(points)!r})")
     try:
         table = pd.DataFrame(points)
     except (TypeError, ValueError) as error:

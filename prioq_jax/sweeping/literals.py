@@ -45,6 +45,7 @@ def _numbers(value: Any) -> Any:
         return {key: _numbers(item) for key, item in value.items()}
     found = number(value) if isinstance(value, str) else value
     if isinstance(found, bool) or not isinstance(found, int | float):
-        hint = "; write it with a decimal point" if re.fullmatch(r"\s*-?\d+,\d+\s*", str(value)) else ""
+        hint = "; write a list in square brackets" if "," in str(value) else ""
+        hint = "; write it with a decimal point" if re.fullmatch(r"\s*-?\d+,\d+\s*", str(value)) else hint
         raise ValueError(f"{value!r} is not a number{hint}")
     return found

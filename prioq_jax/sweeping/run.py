@@ -89,7 +89,7 @@ def carry_out(
             advance(count_points(region))
     dataset = output.finish()
     if failures := _describe_failures(plan, dataset[STATUS]):
-        warnings.warn(f"the sweep is NaN at {failures}", StatusWarning, stacklevel=3)
+        warnings.warn(f"the sweep is NaN in places: {failures}", StatusWarning, stacklevel=3)
     return dataset
 
 

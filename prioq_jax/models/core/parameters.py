@@ -26,7 +26,7 @@ class Requirement(NamedTuple):
     core_ndim: int = 0
 
     def enforce(self) -> None:
-        if not is_traced(self.holds) and not np.all(self.holds):
+        if not is_traced(self.holds, self.values) and not np.all(self.holds):
             raise ValueError(self.message.format(first_failure(self.values, self.holds)))
 
     def by_point(self) -> Array:

@@ -44,7 +44,7 @@ def class_index(cls: str | int, count: int) -> int:
 
 
 class ByClass(Tabular, Generic[T]):
-    """A result with a record for each class, and with `named` measures that read as attributes."""
+    """A result with a record for each class, and other `named` measures. Flat names read as attributes."""
 
     classes: tuple[T, ...]
     named: Mapping[str, Array]
@@ -66,10 +66,10 @@ class ByClass(Tabular, Generic[T]):
         return {**flat, **self.named}
 
     def __getattr__(self, name: str) -> Any:
-        named = vars(self).get("named", {})
-        if name not in named:
-            raise AttributeError(unknown("measure", name, [*self._records(), *named] if vars(self) else []))
-        return named[name]
+        measures = self.to_dict() if "named" in vars(self) and not name.startswith("_") else {}
+        if name not in measures:
+            raise AttributeError(unknown("measure", name, measures))
+        return measures[name]
 
     def _class(self, index: int) -> T:
         if not self.classes:

@@ -67,7 +67,7 @@ def warn_of_failures(status: ArrayLike, subject: str) -> None:
     if isinstance(status, jax.core.Tracer):
         return
     if failures := describe_failures(status):
-        warnings.warn(f"{subject} is NaN at {failures}", StatusWarning, stacklevel=_depth_in_package())
+        warnings.warn(f"{subject} is NaN in places: {failures}", StatusWarning, stacklevel=_depth_in_package())
 
 
 def _depth_in_package() -> int:
