@@ -7,6 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+from prioq_jax.markov.lanes import Function
 
 # Every state leaks at this rate, beside a fastest rate of 1. The time spent in each state before leaking away is then
 # proportional to its long-run probability, no pivot is ever 0, and no value passes 1e304: nothing needs rescaling.
@@ -52,6 +55,12 @@ def inverse(solver: Solver, rates: Any, leak: Array) -> Inverse:
     return Inverse(of_row, lambda vector: jax.linear_transpose(of_row, vector)(vector)[0])
 
 
+def saving_only_distributions(function: Function) -> Function:
+    """In reverse mode, keep the stationary laws that `function` solves for, and compute all else again."""
+    policy = jax.checkpoint_policies.save_only_these_names("stationary")
+    return jax.checkpoint(function, policy=policy, prevent_cse=False)  # type: ignore[return-value]
+
+
 def stationary(solver: Solver, rates: Any) -> Array:
     """The long-run share of time [S, B] in each state. Where zero rates split the chain, it starts in state 0."""
 
@@ -65,7 +74,7 @@ def stationary(solver: Solver, rates: Any) -> Array:
 
     @of_rates.defjvp
     def push_forward(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
-        pmf = of_rates(*primals)
+        pmf = checkpoint_name(of_rates(*primals), "stationary")
         # With the checkpoint, reverse mode factors on its way back, and keeps no factors of a whole batch.
         return pmf, jax.checkpoint(response, prevent_cse=False)(primals[0], pmf, tangents[0])
 

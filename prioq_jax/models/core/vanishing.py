@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prioq_jax.markov.forward_mode import is_varied
+from prioq_jax.markov.stationary import saving_only_distributions
 
 T = TypeVar("T")
 
@@ -34,14 +35,17 @@ def with_limits(solve: Callable[[Array], T], rates: Array) -> T:
     nudges = jnp.array([0, VANISHING, _VANISHING_WHEN_VARIED])
     needed = jnp.stack([True, absent.any(), absent.any() & is_varied(rates)])
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(solve, nudges[0]))
-    results = lax.map(lambda run: lax.cond(run[0], solve, lambda _: blank, run[1]), (needed, nudges))
+
+    @saving_only_distributions
+    def run_those(needed: Array) -> T:
+        return lax.map(lambda run: lax.cond(run[0], solve, lambda _: blank, run[1]), (needed, nudges))
 
     def choose(runs: Array) -> Array:
         exact, limit, nearby = runs
         slope = jnp.where(jnp.isfinite(nearby), nearby - lax.stop_gradient(nearby), 0)
         return jnp.where(absent, jnp.where(needed[2], lax.stop_gradient(limit) + slope, limit), exact)
 
-    return jax.tree.map(choose, results)
+    return jax.tree.map(choose, run_those(needed))
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
