@@ -17,4 +17,4 @@ def run() -> None:
         outcomes = burst.next_bursts(state, **parameters)
         return sum(chance * jobs for chance, _, cls, jobs, *_ in outcomes if cls == "high") / (0.5 * 3.5)
 
-    compare("Burst", pq.Burst(**parameters), 2048, chain, "high_loss", lost, wrt="share_high")
+    compare("Burst", pq.Burst(**parameters), 1024, chain, "high_loss", lost, wrt="share_high")

@@ -12,5 +12,5 @@ def run() -> None:
         refused = sum(chance * size for size, chance in system.batch_low.items() if size > system.buffer_low - state[1])
         return system.drop(state[1]) + (1 - system.drop(state[1])) * refused / 1.5
 
-    compare("Feedback", queue, 2048, system.chain(), "low_loss", lost, wrt="drop_probability")
+    compare("Feedback", queue, 1024, system.chain(), "low_loss", lost, wrt="drop_probability")
     scaling("Feedback as the low buffer grows", queue, "buffer_low", (50, 500, 5000), 64, 1)

@@ -14,6 +14,8 @@ import scipy
 
 import prioq_jax as pq
 
+_TURNS = 8
+
 
 def machine() -> str:
     cpu_info = Path("/proc/cpuinfo")
@@ -31,15 +33,25 @@ def all_cores() -> list[int]:
     return [int(core) for core in os.environ.get("BENCHMARK_CORES", "0").split(",")]
 
 
-def best_time(call: Callable[[], Any], *, budget: float = 1.0) -> float:
-    """The shortest of at least three runs in seconds, after one that compiles and warms up."""
-    jax.block_until_ready(call())
-    times: list[float] = []
-    while len(times) < 3 or sum(times) < budget:
-        started = time.perf_counter()
+def best_times(calls: Sequence[Callable[[], Any]], *, budget: float = 1.0) -> list[float]:
+    """Each call's shortest run in seconds, after one that compiles and warms up.
+
+    The calls take turns, so that a slow spell of the machine hits them alike. Each runs for `budget` seconds in all.
+    """
+    for call in calls:
         jax.block_until_ready(call())
-        times.append(time.perf_counter() - started)
-    return min(times)
+    times: list[list[float]] = [[] for _ in calls]
+    for turn in range(1, _TURNS + 1):
+        for call, runs in zip(calls, times, strict=True):
+            while sum(runs) < budget * turn / _TURNS:
+                started = time.perf_counter()
+                jax.block_until_ready(call())
+                runs.append(time.perf_counter() - started)
+    return [min(runs) for runs in times]
+
+
+def best_time(call: Callable[[], Any], *, budget: float = 1.0) -> float:
+    return best_times([call], budget=budget)[0]
 
 
 def figure(value: float) -> str:

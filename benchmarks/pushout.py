@@ -7,7 +7,7 @@ from tests.oracles import pushout
 
 def run() -> None:
     parameters = {"rate_high": 0.2, "rate_low": 0.9, "alpha": 1.0}
-    for buffer, points in ((30, 65_536), (100, 8_192)):
+    for buffer, points in ((30, 32_768), (100, 4_096)):
         compare(
             f"PushOut, buffer {buffer}",
             pq.PushOut(buffer=buffer, **parameters),

@@ -5,6 +5,8 @@ import resource
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -57,8 +59,8 @@ def run() -> None:
     )
 
 
-def _measure(model: str, parameters: dict, leaf: str, points: int) -> list[float]:
-    def seconds(call) -> float:
+def _measure(model: str, parameters: dict[str, Any], leaf: str, points: int) -> list[float]:
+    def seconds(call: Callable[[], Any]) -> float:
         started = time.perf_counter()
         jax.block_until_ready(call())
         return time.perf_counter() - started

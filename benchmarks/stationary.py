@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.harness import best_time, figure, print_table
+from benchmarks.harness import best_time, best_times, figure, print_table
 from tests.oracles.plain import PlainChain
 
 
@@ -25,15 +25,7 @@ def compare(
     """
     exact = float(sum(probability * reward(state) for state, probability in chain.stationary().items()))
     batch, rewards = batch_of(model, points), chain.vector(reward)
-    ours = best_time(batch.solve) / points
-
-    def row(name: str, seconds: float, value: float) -> list[str]:
-        return [name, figure(seconds * 1e6), figure(seconds / ours), f"{abs(value / exact - 1):.0e}"]
-
-    rows = [row("prioq_jax", ours, float(batch.solve().to_dict()[measure][0]))]
-    for name, solver in peers.prepare(chain.generator()).items():
-        weights = solver()
-        rows.append(row(name, best_time(solver) / len(weights), weights[0] @ rewards / weights[0].sum()))
+    solvers = peers.prepare(chain.generator())
 
     def total(batch: Any) -> jax.Array:
         return batch.solve().to_dict()[measure].sum()
@@ -41,9 +33,17 @@ def compare(
     in_one = jax.jit(jax.value_and_grad(lambda value, batch: total(batch.replace(**{wrt: value}))))
     in_all = jax.jit(jax.value_and_grad(total))
     gradients = {wrt: lambda: in_one(getattr(batch, wrt), batch), "every parameter": lambda: in_all(batch)}
-    for name, call in gradients.items():
-        seconds = best_time(call) / points
-        rows.append([f"prioq_jax, with the gradient in {name}", figure(seconds * 1e6), figure(seconds / ours), ""])
+    ours, *others = best_times([batch.solve, *gradients.values(), *solvers.values()], budget=2.0)
+
+    def row(name: str, seconds: float, value: float | None = None) -> list[str]:
+        error = "" if value is None else f"{abs(value / exact - 1):.0e}"
+        return [name, figure(seconds * 1e6), figure(seconds * points / ours), error]
+
+    rows = [row("prioq_jax", ours / points, float(batch.solve().to_dict()[measure][0]))]
+    rows += [row(f"with the gradient in {name}", others.pop(0) / points) for name in gradients]
+    for (name, solver), seconds in zip(solvers.items(), others, strict=True):
+        weights = solver()
+        rows.append(row(name, seconds / len(weights), weights[0] @ rewards / weights[0].sum()))
     header = ["solver", "µs per point", "time over ours", f"relative error in {measure} = {exact:.1e}"]
     print_table(f"{title}: {len(chain.states):,} states, batch of {points:,}", header, rows)
 
