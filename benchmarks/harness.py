@@ -3,6 +3,8 @@
 import os
 import platform
 import re
+import resource
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -52,6 +54,13 @@ def best_times(calls: Sequence[Callable[[], Any]], *, budget: float = 1.0) -> li
 
 def best_time(call: Callable[[], Any], *, budget: float = 1.0) -> float:
     return best_times([call], budget=budget)[0]
+
+
+def peak_memory() -> int:
+    """This process's, in bytes."""
+    if sys.platform == "linux":  # There, getrusage also counts the parent's memory from before the fork.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def figure(value: float) -> str:

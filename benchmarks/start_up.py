@@ -1,7 +1,6 @@
 """Time to the first result and peak memory, each case in a process of its own."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 
 import prioq_jax as pq
-from benchmarks.harness import figure, print_table
+from benchmarks.harness import figure, peak_memory, print_table
 from tests.oracles import burst, feedback
 
 _PUSHOUT = {"rate_high": 0.2, "rate_low": 0.9}
@@ -51,9 +50,9 @@ def run() -> None:
     rows = []
     for name, (*_, points) in CASES.items():
         output = subprocess.run([sys.executable, "-m", __name__, name], capture_output=True, text=True, check=True)
-        first, mebibytes, first_gradient, gradient_cost = map(figure, json.loads(output.stdout))
-        rows.append([name, first, first_gradient, gradient_cost, f"{points:,}", mebibytes])
-    header = ["case", "first solve, s", "first gradient, s", "gradient, in solves", "batch", "its peak memory, MiB"]
+        first, first_gradient, mebibytes = map(figure, json.loads(output.stdout))
+        rows.append([name, first, first_gradient, f"{points:,}", mebibytes])
+    header = ["case", "first solve, s", "first gradient, s", "batch", "its peak memory, MiB"]
     print_table(
         "A fresh process, with no compilation cache; the gradient is in every parameter of one point", header, rows
     )
@@ -68,11 +67,9 @@ def _measure(model: str, parameters: dict[str, Any], leaf: str, points: int) -> 
     first = seconds(lambda: getattr(pq, model)(**parameters).solve())
     queue = getattr(pq, model)(**parameters)
     seconds(queue.replace(**{leaf: np.multiply.outer(np.linspace(0.5, 1, points), parameters[leaf])}).solve)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    peak = peak_memory() / 2**20
     gradient = jax.jit(jax.value_and_grad(lambda queue: queue.solve().low.loss))
-    first_gradient = seconds(lambda: gradient(queue))
-    again, solve = (min(seconds(call) for _ in range(3)) for call in (lambda: gradient(queue), queue.solve))
-    return [first, peak, first_gradient, again / solve]
+    return [first, seconds(lambda: gradient(queue)), peak]
 
 
 if __name__ == "__main__":

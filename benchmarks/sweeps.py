@@ -6,7 +6,6 @@ Each case runs in a process of its own, for its peak memory and its choice of co
 import contextlib
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import prioq_jax as pq
-from benchmarks.harness import all_cores, best_time, figure, print_table
+from benchmarks.harness import all_cores, best_time, figure, peak_memory, print_table
 
 MILLION = 10**6
 
@@ -71,13 +70,7 @@ def _measure(kind: str, points: int) -> tuple[float, int]:
             return time.perf_counter() - started
 
     once(MILLION // 10)
-    return min(once(points) for _ in range(3 if points <= MILLION else 1)), _peak_memory()
-
-
-def _peak_memory() -> int:
-    if sys.platform == "linux":  # There, getrusage also counts the parent's memory from before the fork.
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return min(once(points) for _ in range(3 if points <= MILLION else 1)), peak_memory()
 
 
 if __name__ == "__main__":
