@@ -67,9 +67,14 @@ def test_a_long_overloaded_buffer_does_not_overflow():
     assert_close(solution.low.mean_in_system, [5000 - 1 / 9, 0.88 / 0.12])
 
 
-def test_lows_that_never_get_a_unit_wait_for_ever():
-    queue = pq.Feedback(**THROTTLED | {"rate_high": 1e200}).solve()
-    assert (queue.low.throughput, queue.low.mean_sojourn) == (0, np.inf)
+def test_starved_lows_wait_long_or_for_ever():
+    sizes = {"servers": 1, "buffer_high": 1000, "buffer_low": 3, "batch_high": 1, "batch_low": 1}
+    lows = pq.Feedback(**SMALL | sizes | {"rate_high": [2.25, 15]}).solve().low
+    pmf = plain.PlainChain((0, 0), System(**SMALL | sizes | {"rate_high": 2.25}).moves).stationary()
+    served = plain.expectation(pmf, lambda highs, lows: highs == 0 and lows > 0)
+    assert served < 1e-170
+    assert_close(lows.mean_sojourn[0], plain.expectation(pmf, lambda highs, lows: lows) / served)
+    assert (lows.throughput[1], lows.mean_sojourn[1]) == (0, np.inf)
 
 
 def test_lows_that_never_start_coming_stay_absent():

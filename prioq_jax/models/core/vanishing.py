@@ -50,6 +50,15 @@ def with_limits(solve: Callable[[Array], T], rates: Array) -> T:
 
 def ratio(numerator: Array, denominator: Array) -> Array:
     """The quotient, or the numerator if the denominator is 0. Its derivative does not square a tiny denominator."""
-    denominator = jnp.where(denominator > 0, denominator, 1)
-    size = lax.stop_gradient(denominator)
-    return (numerator / size) / (denominator / size)
+    return _quotient(numerator, jnp.where(denominator > 0, denominator, 1))
+
+
+@jax.custom_jvp
+def _quotient(numerator: Array, denominator: Array) -> Array:
+    return numerator / denominator
+
+
+@_quotient.defjvp
+def _quotient_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    quotient = _quotient(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
