@@ -68,7 +68,7 @@ def test_a_long_overloaded_buffer_does_not_overflow():
 
 
 def test_starved_lows_wait_long_or_for_ever():
-    sizes = {"servers": 1, "buffer_high": 1000, "buffer_low": 3, "batch_high": 1, "batch_low": 1}
+    sizes = {"servers": 1, "buffer_high": 1000, "buffer_low": 3, "batch_high": {1: 1}, "batch_low": {1: 1}}
     lows = pq.Feedback(**SMALL | sizes | {"rate_high": [2.25, 15]}).solve().low
     pmf = plain.PlainChain((0, 0), System(**SMALL | sizes | {"rate_high": 2.25}).moves).stationary()
     served = plain.expectation(pmf, lambda highs, lows: highs == 0 and lows > 0)
