@@ -10,14 +10,14 @@ from prioq_jax import _float64
 
 if TYPE_CHECKING:
     import prioq_jax.plot as plot
+    from prioq_jax.framework.parameters.pmf import Pmf
+    from prioq_jax.framework.results.distribution import Distribution
+    from prioq_jax.framework.results.solution import Solution
+    from prioq_jax.framework.results.status import Status, StatusWarning
+    from prioq_jax.framework.results.transient import Transient
+    from prioq_jax.framework.verbs.delays import Delay
     from prioq_jax.models.burst import Burst
     from prioq_jax.models.chain import Chain, Event
-    from prioq_jax.models.core.delay import Delay
-    from prioq_jax.models.core.distribution import Distribution
-    from prioq_jax.models.core.pmf import Pmf
-    from prioq_jax.models.core.solution import Solution
-    from prioq_jax.models.core.status import Status, StatusWarning
-    from prioq_jax.models.core.transient import Transient
     from prioq_jax.models.feedback import Feedback
     from prioq_jax.models.multiclass import MultiClass
     from prioq_jax.models.pushout import PushOut
@@ -51,14 +51,14 @@ __all__ = [
 # Names load on first use, so that the command starts without JAX. The models are listed in `models`.
 _HOMES = {
     "Chain": "models.chain",
-    "Delay": "models.core.delay",
-    "Distribution": "models.core.distribution",
+    "Delay": "framework.verbs.delays",
+    "Distribution": "framework.results.distribution",
     "Event": "models.chain",
-    "Pmf": "models.core.pmf",
-    "Solution": "models.core.solution",
-    "Status": "models.core.status",
-    "StatusWarning": "models.core.status",
-    "Transient": "models.core.transient",
+    "Pmf": "framework.parameters.pmf",
+    "Solution": "framework.results.solution",
+    "Status": "framework.results.status",
+    "StatusWarning": "framework.results.status",
+    "Transient": "framework.results.transient",
     "dimension": "tuning",
     "sweep": "sweeping",
     "tune": "tuning",

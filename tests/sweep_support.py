@@ -13,12 +13,12 @@ import pytest
 
 import prioq_jax as pq
 from prioq_jax.cli import main
-from prioq_jax.models.core.blocks import Work
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Option, Size, declare, rate
-from prioq_jax.models.core.pmf import Law, outcomes
-from prioq_jax.models.core.solution import Solved
-from prioq_jax.models.core.status import failed_where
+from prioq_jax.framework.batching.blocks import Work
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.kinds import Option, Size, declare, rate
+from prioq_jax.framework.parameters.pmf import Law, outcomes
+from prioq_jax.framework.results.solution import Solved
+from prioq_jax.framework.results.status import failed_where
 from tests.support import ROOT
 
 STUDIES = ROOT / "tests" / "data" / "studies"

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import prioq_jax as pq
+from prioq_jax.framework.parameters.addressing import value_of, with_values
 from prioq_jax.models import MODELS
-from prioq_jax.models.core.addressing import value_of, with_values
 from tests.support import assert_close, central_difference, compilations
 
 

@@ -11,8 +11,8 @@ import pytest
 import scipy.stats
 
 import prioq_jax as pq
-from prioq_jax.models.core.addressing import value_of, with_values
-from prioq_jax.models.core.measures import expand, measure
+from prioq_jax.framework.measures import expand, measure
+from prioq_jax.framework.parameters.addressing import value_of, with_values
 from tests.support import assert_close
 
 QUEUE = {"rate_high": 0.25, "rate_low": 1, "buffer": 8}

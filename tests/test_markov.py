@@ -6,10 +6,10 @@ import mpmath
 import numpy as np
 import pytest
 
-from prioq_jax.markov.clock import STRIDE, Clock
 from prioq_jax.markov.elimination import SparseSolver, plan
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.stationary import stationary
+from prioq_jax.markov.uniformisation import STRIDE, Clock
 from tests.oracles.plain import PlainChain, derivative
 from tests.support import assert_close
 

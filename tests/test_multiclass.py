@@ -9,7 +9,7 @@ import pytest
 from mpmath import mpf
 
 import prioq_jax as pq
-from prioq_jax.models.core.addressing import with_values
+from prioq_jax.framework.parameters.addressing import with_values
 from tests.oracles.multiclass import System
 from tests.support import assert_close, assert_measures
 

@@ -12,7 +12,8 @@ import prioq_jax as pq
 from tests.support import ROOT
 
 # A part may import those of a lower rank.
-RANKS = {"markov": 1, "models": 2, "sweeping": 3, "tuning": 3, "plot": 4, "cli": 5, "__main__": 6, "__init__": 6}
+RANKS = {"markov": 1, "framework": 2, "models": 3, "sweeping": 4, "tuning": 4, "plot": 5, "cli": 6}
+RANKS |= {"__main__": 7, "__init__": 7}
 
 
 def run_python(code, **variables):

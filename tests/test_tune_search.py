@@ -10,9 +10,9 @@ import pytest
 import scipy.optimize
 
 import prioq_jax as pq
-from prioq_jax.tuning.paths import Score
 from prioq_jax.tuning.quadratic import minimise_quadratic
 from prioq_jax.tuning.sizes import best_sizes
+from prioq_jax.tuning.trajectories import Score
 from tests.support import assert_close, compilations
 
 

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from prioq_jax.cli.summary import aligned
+from prioq_jax.framework import measures
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.kinds import Option, Parameter, Real, Size
+from prioq_jax.framework.parameters.pmf import Law
 from prioq_jax.models import MODELS, model_class
-from prioq_jax.models.core import measures
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Option, Parameter, Real, Size
-from prioq_jax.models.core.pmf import Law
 from prioq_jax.sweeping.study import model_named
 
 _WIDTH = 110

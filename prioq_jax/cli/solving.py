@@ -7,8 +7,8 @@ from pathlib import Path
 
 import prioq_jax
 from prioq_jax.cli.session import assignments, fail
-from prioq_jax.models.core.addressing import with_values
-from prioq_jax.models.core.status import Status, StatusWarning
+from prioq_jax.framework.parameters.addressing import with_values
+from prioq_jax.framework.results.status import Status, StatusWarning
 from prioq_jax.sweeping.columns import plain
 from prioq_jax.sweeping.study import Study, blaming, model_named, read_parameters, read_study
 

@@ -12,12 +12,12 @@ from prioq_jax import _float64
 from prioq_jax._names import unknown
 from prioq_jax.cli.session import fail
 from prioq_jax.cli.summary import count_solved, summary
-from prioq_jax.models.core.status import StatusWarning
+from prioq_jax.framework.results.status import StatusWarning
 from prioq_jax.sweeping import export
 from prioq_jax.sweeping.grid import make_grid
 from prioq_jax.sweeping.plan import Plan
 from prioq_jax.sweeping.point_table import read_points
-from prioq_jax.sweeping.question import make_question
+from prioq_jax.sweeping.request import make_question
 from prioq_jax.sweeping.run import carry_out
 from prioq_jax.sweeping.study import blaming, read_study
 

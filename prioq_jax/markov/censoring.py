@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.markov.absorption import Absorbing, Passage
 from prioq_jax.markov.elimination import SparseSolver
+from prioq_jax.markov.first_passage import Absorbing, Passage
 from prioq_jax.markov.moves import Moves, Stepper, sum_by, take, uniformised
 from prioq_jax.markov.stationary import inverse
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov.clock import NEGLIGIBLE, STRIDE, Clock, follow_witness, most_ticks
 from prioq_jax.markov.forward_mode import is_varied
 from prioq_jax.markov.moves import Stepper
+from prioq_jax.markov.uniformisation import NEGLIGIBLE, STRIDE, Clock, follow_witness, most_ticks
 
 _TRUNCATION = 1e-17
 _SETTLED = 1e-12

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from prioq_jax._names import unknown
 
 if TYPE_CHECKING:
-    from prioq_jax.models.core.model import Model
+    from prioq_jax.framework.model import Model
 
 # The class's name, and its module in this package.
 MODELS = {

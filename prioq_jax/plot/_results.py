@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from prioq_jax._names import unknown
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.delay import Delay
-from prioq_jax.models.core.distribution import Distribution
-from prioq_jax.models.core.status import describe_failures
-from prioq_jax.models.core.transient import Transient
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.results.distribution import Distribution
+from prioq_jax.framework.results.status import describe_failures
+from prioq_jax.framework.results.transient import Transient
+from prioq_jax.framework.verbs.delays import Delay
 from prioq_jax.plot import _drawing as drawing
 from prioq_jax.plot._drawing import DASHES
 

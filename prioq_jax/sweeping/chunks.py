@@ -9,10 +9,10 @@ from concurrent.futures import CancelledError
 import jax
 import numpy as np
 
-from prioq_jax.models.core.status import Status
+from prioq_jax.framework.results.status import Status
 from prioq_jax.sweeping.columns import Batched, stacked
 from prioq_jax.sweeping.grid import Shape
-from prioq_jax.sweeping.question import Question, kernel
+from prioq_jax.sweeping.request import Question, kernel
 from prioq_jax.sweeping.template import Template
 
 STATUS = "status"

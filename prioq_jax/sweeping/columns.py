@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from prioq_jax.models.core.addressing import Address, address
-from prioq_jax.models.core.arrays import as_float64
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.pmf import Pmf
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.addressing import Address, address
+from prioq_jax.framework.parameters.arrays import as_float64
+from prioq_jax.framework.parameters.pmf import Pmf
 
 
 @dataclasses.dataclass(frozen=True)

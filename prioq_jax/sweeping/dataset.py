@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import prioq_jax
-from prioq_jax.models.core.status import Status
+from prioq_jax.framework.results.status import Status
 from prioq_jax.sweeping.chunks import STATUS, Region, Results
 from prioq_jax.sweeping.plan import Plan
-from prioq_jax.sweeping.room import require_memory
+from prioq_jax.sweeping.resource_limits import require_memory
 
 if TYPE_CHECKING:
     import xarray

@@ -13,7 +13,7 @@ from prioq_jax.sweeping.chunks import STATUS
 from prioq_jax.sweeping.dataset import slabs
 from prioq_jax.sweeping.files import replacing, with_portable_names
 from prioq_jax.sweeping.plan import TIME, Plan
-from prioq_jax.sweeping.room import require_disk
+from prioq_jax.sweeping.resource_limits import require_disk
 
 if TYPE_CHECKING:
     import xarray

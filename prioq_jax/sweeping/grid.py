@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from prioq_jax.models.core.addressing import address
-from prioq_jax.models.core.model import Model
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.addressing import address
 from prioq_jax.sweeping.columns import Column, Form, column
-from prioq_jax.sweeping.room import require_axis
+from prioq_jax.sweeping.resource_limits import require_axis
 from prioq_jax.sweeping.template import Template
 
 POINT = "point"

@@ -5,8 +5,8 @@ import tomllib
 import unicodedata
 from typing import Any
 
-from prioq_jax.models.core.addressing import Address
-from prioq_jax.models.core.parameters import Option
+from prioq_jax.framework.parameters.addressing import Address
+from prioq_jax.framework.parameters.kinds import Option
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
 

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from prioq_jax.models.core.model import Model
+from prioq_jax.framework.model import Model
 from prioq_jax.sweeping.chunks import STATUS, Chunk, Group, Region
 from prioq_jax.sweeping.columns import Batched, stacked
 from prioq_jax.sweeping.grid import POINT, Dimension, Grid, Shape
-from prioq_jax.sweeping.question import KERNELS_KEPT, Question, fingerprint, kernel, model_at
+from prioq_jax.sweeping.request import KERNELS_KEPT, Question, fingerprint, kernel, model_at
 
 T = TypeVar("T")
 # A shape by its index in each dimension.

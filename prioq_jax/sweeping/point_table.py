@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from prioq_jax._names import unknown
-from prioq_jax.models.core.addressing import Address, address
-from prioq_jax.models.core.model import Model
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.addressing import Address, address
 from prioq_jax.sweeping.files import read_text
 from prioq_jax.sweeping.grid import parameter_named
 from prioq_jax.sweeping.literals import literal, number

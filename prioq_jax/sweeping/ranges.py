@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from prioq_jax.sweeping.room import require_axis
+from prioq_jax.sweeping.resource_limits import require_axis
 
 KEYS = ("from", "to", "count", "step", "log")
 

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from prioq_jax import _float64
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.course import Start
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.status import Status, StatusWarning
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.results.status import Status, StatusWarning
+from prioq_jax.framework.verbs.transients import Start
 from prioq_jax.sweeping.chunks import STATUS
 from prioq_jax.sweeping.dataset import InMemory, pieces
 from prioq_jax.sweeping.grid import make_grid
 from prioq_jax.sweeping.plan import Plan
 from prioq_jax.sweeping.progress import progress_bar
-from prioq_jax.sweeping.question import make_question
+from prioq_jax.sweeping.request import make_question
 from prioq_jax.sweeping.store import Store, count_points
 from prioq_jax.sweeping.workers import solve_here, solve_on_cluster
 

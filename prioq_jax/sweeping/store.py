@@ -22,7 +22,7 @@ from prioq_jax.sweeping.chunks import STATUS, Region, Results
 from prioq_jax.sweeping.dataset import FORMAT_VERSION, NOT_SOLVED_YET, STATUS_ATTRIBUTES, attributes
 from prioq_jax.sweeping.files import PARTIAL, replacing, with_portable_names
 from prioq_jax.sweeping.plan import Plan
-from prioq_jax.sweeping.room import require_disk
+from prioq_jax.sweeping.resource_limits import require_disk
 
 if TYPE_CHECKING:
     import xarray

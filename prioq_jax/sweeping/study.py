@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from prioq_jax._names import unknown
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.addressing import address
+from prioq_jax.framework.parameters.pmf import Law
 from prioq_jax.models import MODELS, model_class
-from prioq_jax.models.core.addressing import address
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.pmf import Law
 from prioq_jax.sweeping import ranges
 from prioq_jax.sweeping.files import read_text
 from prioq_jax.sweeping.grid import parameter_named, spelling

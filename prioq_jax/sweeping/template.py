@@ -9,8 +9,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from prioq_jax.models.core.addressing import with_values
-from prioq_jax.models.core.model import Model
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.addressing import with_values
 from prioq_jax.sweeping.columns import plain
 
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.models.core.addressing import with_values
+from prioq_jax.framework.parameters.addressing import with_values
 from prioq_jax.tuning import first_order, newton
+from prioq_jax.tuning.discrete_quantiles import smooth_measures
 from prioq_jax.tuning.first_order import FirstOrder
 from prioq_jax.tuning.goals import Goal, Problems
 from prioq_jax.tuning.newton import Box, Newton, Point, choose
-from prioq_jax.tuning.paths import Paths
-from prioq_jax.tuning.staircases import smooth_measures
+from prioq_jax.tuning.trajectories import Paths
 
 OPTIMIZER_STEPS = 60
 NEWTON_STEPS = 150

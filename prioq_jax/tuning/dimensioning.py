@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 from prioq_jax import _float64
-from prioq_jax.models.core.addressing import address, value_of, with_values
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Size, Threshold
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.addressing import address, value_of, with_values
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.kinds import Size, Threshold
 from prioq_jax.tuning import goals as aims
 from prioq_jax.tuning.goals import TINY
 

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prioq_jax.models.core.addressing import address, value_of
-from prioq_jax.models.core.arrays import Values, as_float64, is_traced, namespace
-from prioq_jax.models.core.measures import expand, measure
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Requirement
-from prioq_jax.models.core.solution import Solution
-from prioq_jax.models.core.status import StatusWarning
+from prioq_jax.framework.measures import expand, measure
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.addressing import address, value_of
+from prioq_jax.framework.parameters.arrays import Values, as_float64, is_traced, namespace
+from prioq_jax.framework.parameters.kinds import Requirement
+from prioq_jax.framework.results.solution import Solution
+from prioq_jax.framework.results.status import StatusWarning
 
 Measure = str | Callable[[Solution], Values]
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from prioq_jax.tuning.paths import Score
+from prioq_jax.tuning.trajectories import Score
 
 _SIDES = {1: 13, 2: 11, 3: 7}
 _MOST_STARTS = 8

@@ -14,12 +14,12 @@ import jax
 import numpy as np
 import optax
 
-from prioq_jax.models.core.model import Model
+from prioq_jax.framework.model import Model
 from prioq_jax.tuning.descent import NEWTON_STEPS, OPTIMIZER_STEPS, Descender
 from prioq_jax.tuning.goals import Goal, Problems, columns, excess
 from prioq_jax.tuning.newton import Box
-from prioq_jax.tuning.paths import Paths, Score
 from prioq_jax.tuning.scan import promising, scan_points
+from prioq_jax.tuning.trajectories import Paths, Score
 from prioq_jax.tuning.variables import Variable, present_value
 
 # Its momentum carries a start over ridges that Newton steps would stop at. In one parameter the scan sees past them.

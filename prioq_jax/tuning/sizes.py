@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 
-from prioq_jax.tuning.paths import Score
+from prioq_jax.tuning.trajectories import Score
 
 Sizes = tuple[int, ...]
 

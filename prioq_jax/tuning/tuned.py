@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.solution import Solution
-from prioq_jax.models.core.status import describe_failures
-from prioq_jax.models.core.tables import Tabular, cell
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.results.solution import Solution
+from prioq_jax.framework.results.status import describe_failures
+from prioq_jax.framework.results.tables import Tabular, cell
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 from prioq_jax import _float64
-from prioq_jax.models.core.addressing import with_values
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.model import Model
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.addressing import with_values
+from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.tuning import goals as aims
 from prioq_jax.tuning.goals import Measure, Problems
-from prioq_jax.tuning.paths import Paths, Score
 from prioq_jax.tuning.search import best_paths
 from prioq_jax.tuning.sizes import Sizes, best_sizes
+from prioq_jax.tuning.trajectories import Paths, Score
 from prioq_jax.tuning.tuned import Tuned
 from prioq_jax.tuning.variables import read_vary
 

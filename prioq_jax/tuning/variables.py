@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prioq_jax.models.core.addressing import address, value_of
-from prioq_jax.models.core.arrays import Values, as_float64
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Real, Requirement, Size, Threshold
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.addressing import address, value_of
+from prioq_jax.framework.parameters.arrays import Values, as_float64
+from prioq_jax.framework.parameters.kinds import Real, Requirement, Size, Threshold
 from prioq_jax.tuning.goals import require_concrete
 
 

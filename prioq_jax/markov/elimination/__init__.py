@@ -9,7 +9,7 @@ import functools
 import numpy as np
 from jax import Array
 
-from prioq_jax.markov.elimination.factors import factor, solve
+from prioq_jax.markov.elimination.gth import factor, solve
 from prioq_jax.markov.elimination.plan import make_plan
 from prioq_jax.markov.moves import sum_by, take
 from prioq_jax.markov.stationary import Inverse

@@ -6,21 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.markov.absorption import Tabulated, TimeLaw
+from prioq_jax.framework.batching.blocks import Work
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.kinds import Requirement, Size, declare, probability
+from prioq_jax.framework.parameters.pmf import Law, Pmf, outcomes
+from prioq_jax.framework.results.solution import ClassMeasures, Solved
+from prioq_jax.framework.results.status import Status
+from prioq_jax.framework.results.transient import Observer, class_observer
+from prioq_jax.framework.space import Space
+from prioq_jax.framework.vanishing import ratio, vanishing, with_limits
+from prioq_jax.framework.verbs.delays import DelayKind
+from prioq_jax.markov.first_passage import Tabulated, TimeLaw
 from prioq_jax.markov.moves import Moves, Stepper, sum_by, take
 from prioq_jax.markov.stationary import stationary
 from prioq_jax.models.burst.rules import Form, half_steps, rules
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.blocks import Work
-from prioq_jax.models.core.delay import DelayKind
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Requirement, Size, declare, probability
-from prioq_jax.models.core.pmf import Law, Pmf, outcomes
-from prioq_jax.models.core.solution import ClassMeasures, Solved
-from prioq_jax.models.core.space import Space
-from prioq_jax.models.core.status import Status
-from prioq_jax.models.core.transient import Observer, class_observer
-from prioq_jax.models.core.vanishing import ratio, vanishing, with_limits
 
 _MOST_STATES = 40_000
 _MOST_MOVES = 5_000_000

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
+from prioq_jax.framework.space import Space
 from prioq_jax.markov.elimination import SparseSolver
-from prioq_jax.models.core.space import Space
 
 AXES = ("high_remaining", "total_remaining", "high_waiting", "total_waiting")
 

@@ -4,8 +4,8 @@ import dataclasses
 import typing
 from typing import Any, Literal
 
-from prioq_jax.models.core.parameters import Option, Parameter, Real, Size
-from prioq_jax.models.core.pmf import Law, Pmf
+from prioq_jax.framework.parameters.kinds import Option, Parameter, Real, Size
+from prioq_jax.framework.parameters.pmf import Law, Pmf
 
 _KINDS: dict[Any, Parameter] = {
     float: Real("a real number"),

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from prioq_jax._names import unknown
+from prioq_jax.framework.parameters.arrays import is_traced
+from prioq_jax.framework.space import Space
 from prioq_jax.markov.elimination import SparseSolver
 from prioq_jax.models.chain.rules import Event, States, describe, label
-from prioq_jax.models.core.arrays import is_traced
-from prioq_jax.models.core.space import Space
 
 MOST_STATES = 200_000
 _MOST_STEPS_FROM_START = 20_000

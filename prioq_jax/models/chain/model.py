@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prioq_jax.framework.batching.blocks import Work, map_points
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.arrays import is_traced
+from prioq_jax.framework.parameters.kinds import Parameter
+from prioq_jax.framework.results.solution import Solved
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.results.transient import Courses, Observer
+from prioq_jax.framework.space import Space
+from prioq_jax.framework.verbs.delays import DelayKind
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.moves import Moves, Stepper, take, uniformised
 from prioq_jax.markov.stationary import stationary
 from prioq_jax.models.chain.annotations import parameter_for
 from prioq_jax.models.chain.exploration import Structure, explore, successors
 from prioq_jax.models.chain.rules import Event, States, describe, explaining_mistakes, label
-from prioq_jax.models.core.arrays import is_traced
-from prioq_jax.models.core.blocks import Work, map_points
-from prioq_jax.models.core.delay import DelayKind
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Parameter
-from prioq_jax.models.core.solution import Solved
-from prioq_jax.models.core.space import Space
-from prioq_jax.models.core.status import Status, failed_where
-from prioq_jax.models.core.transient import Courses, Observer
 
 # How far the probabilities of a step's events may sum past 1, or short of it, by rounding alone.
 _ROUNDING = 1e-14

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prioq_jax.framework.parameters.pmf import Pmf, outcomes
 from prioq_jax.markov.moves import sum_by
-from prioq_jax.models.core.pmf import Pmf, outcomes
 
 
 class Batches(NamedTuple):

@@ -6,24 +6,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.markov.absorption import Absorbing, TimeLaw
-from prioq_jax.markov.levels import LevelRates, LevelSolver
+from prioq_jax.framework.batching.blocks import Work
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.kinds import Option, Size, Threshold, declare, positive, probability, rate
+from prioq_jax.framework.parameters.pmf import Law
+from prioq_jax.framework.parameters.thresholds import chance_below, chance_from
+from prioq_jax.framework.results.records import result
+from prioq_jax.framework.results.solution import ClassMeasures, Solved
+from prioq_jax.framework.results.status import Status
+from prioq_jax.framework.results.transient import Observer, class_observer
+from prioq_jax.framework.space import Move, Space
+from prioq_jax.framework.vanishing import ratio, vanishing, with_limits
+from prioq_jax.framework.verbs.delays import DelayKind
+from prioq_jax.markov.first_passage import Absorbing, TimeLaw
+from prioq_jax.markov.level_reduction import LevelRates, LevelSolver
 from prioq_jax.markov.moves import Moves, Stepper, sum_by, uniformised
 from prioq_jax.markov.skip_free import skip_free_stationary
 from prioq_jax.markov.stationary import stationary
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.blocks import Work
-from prioq_jax.models.core.delay import DelayKind
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Option, Size, Threshold, declare, positive, probability, rate
-from prioq_jax.models.core.pmf import Law
-from prioq_jax.models.core.results import result
-from prioq_jax.models.core.solution import ClassMeasures, Solved
-from prioq_jax.models.core.space import Move, Space
-from prioq_jax.models.core.status import Status
-from prioq_jax.models.core.thresholds import chance_below, chance_from
-from prioq_jax.models.core.transient import Observer, class_observer
-from prioq_jax.models.core.vanishing import ratio, vanishing, with_limits
 from prioq_jax.models.feedback.batches import Batches
 
 _LARGEST_BATCH = 100

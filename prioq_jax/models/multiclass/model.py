@@ -12,22 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.markov.absorption import TimeLaw
+from prioq_jax.framework.batching.blocks import Work
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.arrays import Values, as_float64, namespace
+from prioq_jax.framework.parameters.kinds import Option, Real, Size, Threshold, declare, rate
+from prioq_jax.framework.parameters.thresholds import chance_below, chance_from
+from prioq_jax.framework.results.records import class_names
+from prioq_jax.framework.results.solution import ClassMeasures, Solved
+from prioq_jax.framework.results.transient import Observer, class_observer
+from prioq_jax.framework.vanishing import ratio, vanishing, with_limits
+from prioq_jax.framework.verbs.delays import DelayKind
+from prioq_jax.markov.first_passage import TimeLaw
 from prioq_jax.models.chain import Chain
 from prioq_jax.models.chain.exploration import MOST_STATES
 from prioq_jax.models.chain.model import any_point
 from prioq_jax.models.chain.rules import States
-from prioq_jax.models.core.arrays import Values, as_float64, namespace
-from prioq_jax.models.core.blocks import Work
-from prioq_jax.models.core.delay import DelayKind
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Option, Real, Size, Threshold, declare, rate
-from prioq_jax.models.core.results import class_names
-from prioq_jax.models.core.solution import ClassMeasures, Solved
-from prioq_jax.models.core.thresholds import chance_below, chance_from
-from prioq_jax.models.core.transient import Observer, class_observer
-from prioq_jax.models.core.vanishing import ratio, vanishing, with_limits
-from prioq_jax.models.multiclass.happenings import Departure, Happening
+from prioq_jax.models.multiclass.events import Departure, Happening
 from prioq_jax.models.multiclass.tagged import Tagged
 
 _MOST_CLASSES = 8

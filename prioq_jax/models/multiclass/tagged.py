@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.markov.absorption import Absorbing, Passage
 from prioq_jax.markov.censoring import Censored
+from prioq_jax.markov.first_passage import Absorbing, Passage
 from prioq_jax.markov.moves import Moves, sum_by, take
 from prioq_jax.models.chain.exploration import Structure
-from prioq_jax.models.multiclass.happenings import Departure, Happening
+from prioq_jax.models.multiclass.events import Departure, Happening
 
 
 class Tagged:

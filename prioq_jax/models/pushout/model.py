@@ -6,19 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.markov.absorption import Absorbing, TimeLaw
+from prioq_jax.framework.batching.blocks import Work
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.kinds import Size, Threshold, declare, positive, probability, rate
+from prioq_jax.framework.results.solution import ClassMeasures, Solved
+from prioq_jax.framework.results.status import Status
+from prioq_jax.framework.results.transient import Observer, class_observer
+from prioq_jax.framework.space import Space
+from prioq_jax.framework.vanishing import vanishing
+from prioq_jax.framework.verbs.delays import DelayKind
+from prioq_jax.markov.first_passage import Absorbing, TimeLaw
 from prioq_jax.markov.moves import Stepper, sum_by, take, uniformised
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.blocks import Work
-from prioq_jax.models.core.delay import DelayKind
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Size, Threshold, declare, positive, probability, rate
-from prioq_jax.models.core.solution import ClassMeasures, Solved
-from prioq_jax.models.core.space import Space
-from prioq_jax.models.core.status import Status
-from prioq_jax.models.core.transient import Observer, class_observer
-from prioq_jax.models.core.vanishing import vanishing
-from prioq_jax.models.pushout import levels
+from prioq_jax.models.pushout import two_doors
 
 # A waiting low is followed through buffer³/6 states.
 _LARGEST_BUFFER_FOR_LOW_DELAY = 150
@@ -71,9 +71,9 @@ class PushOut(Model):
         return (space["busy"] == 1) & (space["high_waiting"] + space["low_waiting"] == self.buffer)
 
     @property
-    def _policy(self) -> levels.Policy:
+    def _policy(self) -> two_doors.Policy:
         loads = self.rate_high / self.service_rate, self.rate_low / self.service_rate
-        return levels.Policy(*loads, self.alpha, self.threshold)
+        return two_doors.Policy(*loads, self.alpha, self.threshold)
 
     # The long run.
 
@@ -84,7 +84,7 @@ class PushOut(Model):
         return 2 * (self.buffer + 1) ** 2
 
     def _solve(self) -> Solved:
-        fates = levels.fates(self._policy, self.buffer)
+        fates = two_doors.fates(self._policy, self.buffer)
 
         def measures(offered: Array, lost: Array, admitted: Array, served: Array, wait: Array) -> ClassMeasures:
             times = {"waiting": wait / self.service_rate, "present": (wait + served) / self.service_rate}
@@ -95,7 +95,7 @@ class PushOut(Model):
         return Solved((high, low))
 
     def _stationary(self) -> tuple[Array, Status]:
-        idle, by_level = levels.probabilities(self._policy, self.buffer)
+        idle, by_level = two_doors.probabilities(self._policy, self.buffer)
         _, highs, lows = self._space().states[1:].T
         return jnp.vstack([idle, take(by_level.reshape(-1, len(idle)), lows * (self.buffer + 1) + highs)]), Status.OK
 

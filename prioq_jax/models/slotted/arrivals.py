@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from prioq_jax.framework.vanishing import VANISHING
 from prioq_jax.markov.sums import by_sum, counting, lumped, products, resized
-from prioq_jax.models.core.vanishing import VANISHING
 from prioq_jax.models.slotted.batches import Batches, Counts, SwitchBatches, TableBatches
 
 # A switch brings at most this many of a class. At the highest rate, more come once in 1e39 slots.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from prioq_jax.framework.parameters.kinds import SUM_TOLERANCE
+from prioq_jax.framework.verbs.transients import time_requirement
 from prioq_jax.markov.sums import counting
-from prioq_jax.models.core.course import time_requirement
-from prioq_jax.models.core.parameters import SUM_TOLERANCE
 from prioq_jax.models.slotted.arrivals import Arrivals
 
 MOST_SLOTS = 100_000

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.results.transient import ClassCourse, Courses, correlation
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.lanes import row, rows
 from prioq_jax.markov.sums import by_sum, convolved, counting, padded, resized, tail_sums
-from prioq_jax.models.core.status import Status, failed_where
-from prioq_jax.models.core.transient import ClassCourse, Courses, correlation
 from prioq_jax.models.slotted import clock, cycles
 from prioq_jax.models.slotted.arrivals import Arrivals
 from prioq_jax.models.slotted.batches import Counts

@@ -11,12 +11,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov.absorption import Moments, Passage, Tabulated, Tails, TimeLaw
-from prioq_jax.markov.clock import NEGLIGIBLE
+from prioq_jax.framework.results.status import Status
+from prioq_jax.markov.first_passage import Moments, Passage, Tabulated, Tails, TimeLaw
 from prioq_jax.markov.moves import Stepper
 from prioq_jax.markov.series import MASS
 from prioq_jax.markov.sums import by_sum, convolved, convolved_up_to, counting, lumped, padded, resized, tail_sums
-from prioq_jax.models.core.status import Status
+from prioq_jax.markov.uniformisation import NEGLIGIBLE
 from prioq_jax.models.slotted import cycles
 from prioq_jax.models.slotted.batches import Batches, joined
 from prioq_jax.models.slotted.long_run import Queue

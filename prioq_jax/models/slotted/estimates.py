@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.models.core.results import result
-from prioq_jax.models.core.status import Status, describe_failures
-from prioq_jax.models.core.tables import Tabular, cell
+from prioq_jax.framework.results.records import result
+from prioq_jax.framework.results.status import Status, describe_failures
+from prioq_jax.framework.results.tables import Tabular, cell
 from prioq_jax.models.slotted import tails
 from prioq_jax.models.slotted.long_run import Queue
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.vanishing import vanishing
 from prioq_jax.markov import cuts
 from prioq_jax.markov.sums import convolved, lumped, padded
-from prioq_jax.models.core.status import Status, failed_where
-from prioq_jax.models.core.vanishing import vanishing
 from prioq_jax.models.slotted import rules
 from prioq_jax.models.slotted.arrivals import Switch
 

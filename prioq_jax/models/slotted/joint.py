@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.markov.clock import NEGLIGIBLE
+from prioq_jax.framework.results.status import Status, failed_where
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.sums import by_sum
-from prioq_jax.models.core.status import Status, failed_where
+from prioq_jax.markov.uniformisation import NEGLIGIBLE
 from prioq_jax.models.slotted import clock
 from prioq_jax.models.slotted.fifo import Fifo
 

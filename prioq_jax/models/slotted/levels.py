@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from prioq_jax.framework.vanishing import VANISHING
 from prioq_jax.markov import cuts
 from prioq_jax.markov.lanes import row, with_row
 from prioq_jax.markov.sums import convolved_up_to, counting, padded, products, resized, tail_sums, total
-from prioq_jax.models.core.vanishing import VANISHING
 from prioq_jax.models.slotted.batches import Batches, Counts
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.vanishing import VANISHING
 from prioq_jax.markov import cuts
 from prioq_jax.markov.series import EXCESS, MASS
 from prioq_jax.markov.sums import convolved, counting, lumped, padded, resized, tail_sums, total
-from prioq_jax.models.core.status import Status, failed_where
-from prioq_jax.models.core.vanishing import VANISHING
 from prioq_jax.models.slotted import cycles, levels, rules
 from prioq_jax.models.slotted.arrivals import Arrivals
 from prioq_jax.models.slotted.batches import Batches, Counts

@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.markov.absorption import TimeLaw
+from prioq_jax.framework.batching.blocks import Work, map_points
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.kinds import Probabilities, Requirement, Size, declare, rate
+from prioq_jax.framework.results.distribution import Distribution
+from prioq_jax.framework.results.solution import ClassMeasures, Solved
+from prioq_jax.framework.results.status import Status, failed_where, warn_of_failures
+from prioq_jax.framework.results.transient import Courses, Observer, Transient, class_observer
+from prioq_jax.framework.space import Space
+from prioq_jax.framework.vanishing import vanishing
+from prioq_jax.framework.verbs.delays import DelayKind
+from prioq_jax.framework.verbs.transients import Start
+from prioq_jax.markov.first_passage import TimeLaw
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.lanes import as_one_routine
 from prioq_jax.markov.moves import Stepper
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.blocks import Work, map_points
-from prioq_jax.models.core.course import Start
-from prioq_jax.models.core.delay import DelayKind
-from prioq_jax.models.core.distribution import Distribution
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Probabilities, Requirement, Size, declare, rate
-from prioq_jax.models.core.solution import ClassMeasures, Solved
-from prioq_jax.models.core.space import Space
-from prioq_jax.models.core.status import Status, failed_where, warn_of_failures
-from prioq_jax.models.core.transient import Courses, Observer, Transient, class_observer
-from prioq_jax.models.core.vanishing import vanishing
 from prioq_jax.models.slotted import delays, estimates, rules, tails, unbounded
 from prioq_jax.models.slotted.arrivals import HIGHEST_RATE, LARGEST_BATCH, Arrivals, Switch, Table
 from prioq_jax.models.slotted.estimates import FIGURES, LossEstimates

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from prioq_jax.framework.space import Space
 from prioq_jax.markov.lanes import row
 from prioq_jax.markov.sums import convolved_up_to, padded, resized, tail_sums
-from prioq_jax.models.core.space import Space
 from prioq_jax.models.slotted import levels
 from prioq_jax.models.slotted.arrivals import Arrivals
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from prioq_jax.framework.results.records import result
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.results.tables import Tabular, cell
 from prioq_jax.markov.roots import implicit_root, increasing_root
 from prioq_jax.markov.sums import padded, tail_sums
-from prioq_jax.models.core.results import result
-from prioq_jax.models.core.status import Status, failed_where
-from prioq_jax.models.core.tables import Tabular, cell
 from prioq_jax.models.slotted.arrivals import Arrivals
 from prioq_jax.models.slotted.long_run import Queue
 

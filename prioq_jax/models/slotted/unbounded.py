@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.models.core import course
-from prioq_jax.models.core.arrays import Values, is_traced
-from prioq_jax.models.core.blocks import PerPoint, Work, map_points
-from prioq_jax.models.core.course import Start
-from prioq_jax.models.core.distribution import Distribution
-from prioq_jax.models.core.parameters import Size
-from prioq_jax.models.core.status import Status, failed_where, warn_of_failures
-from prioq_jax.models.core.transient import Transient
+from prioq_jax.framework.batching.blocks import PerPoint, Work, map_points
+from prioq_jax.framework.parameters.arrays import Values, is_traced
+from prioq_jax.framework.parameters.kinds import Size
+from prioq_jax.framework.results.distribution import Distribution
+from prioq_jax.framework.results.status import Status, failed_where, warn_of_failures
+from prioq_jax.framework.results.transient import Transient
+from prioq_jax.framework.verbs import transients
+from prioq_jax.framework.verbs.transients import Start
 from prioq_jax.models.slotted import clock, curves, fifo, joint, rules
 from prioq_jax.models.slotted.fifo import Fifo
 
@@ -70,7 +70,7 @@ def distribution(model: "Slotted", time: Values, start: Start, cut: Any) -> Dist
 
 
 def transient(model: "Slotted", times: Values, start: Start) -> Transient:
-    times = course.checked_times("times", times, discrete=True)
+    times = transients.checked_times("times", times, discrete=True)
 
     def follow(start: Start | Fifo) -> tuple[Any, Array]:
         if math.isinf(min(model._limits)):
@@ -79,12 +79,12 @@ def transient(model: "Slotted", times: Values, start: Start) -> Transient:
         return _follow(model, "transient", times, start, [n + room for n in _most_at_start(start)], None)
 
     result, status = _from_any_start(model, start, follow)
-    classes, total, named = course.with_time_axes(result, status.ndim, times)
+    classes, total, named = transients.with_time_axes(result, status.ndim, times)
     return Transient(classes, total, named, jnp.asarray(times), status)
 
 
 def _distribution_at(model: "Slotted", time: Values, start: Start, cuts: tuple[int, int]) -> Distribution:
-    times = course.checked_times("time", time, discrete=True)
+    times = transients.checked_times("time", time, discrete=True)
 
     def follow(start: Start | Fifo) -> tuple[Any, Array]:
         room = 16 if _latest(times) < 15 else 64
@@ -92,7 +92,7 @@ def _distribution_at(model: "Slotted", time: Values, start: Start, cuts: tuple[i
         return _follow(model, "distribution", times, start, sizes, cuts)
 
     result, status = _from_any_start(model, start, follow)
-    pmf, beyond = course.with_time_axes(result, status.ndim, times)
+    pmf, beyond = transients.with_time_axes(result, status.ndim, times)
     return Distribution(pmf, beyond, jnp.asarray(times), status, rules.AXES, (0, 0))
 
 
@@ -122,7 +122,7 @@ def _follow(
     given, built = _given_or_built(start)
 
     def attempt(sizes: tuple[int, ...]) -> tuple[Any, Array]:
-        vector = course.start_vector(model._unchecked(buffer_high=sizes[0], buffer_low=sizes[1]), given)
+        vector = transients.start_vector(model._unchecked(buffer_high=sizes[0], buffer_low=sizes[1]), given)
         output = times.size * (16 if cuts is None else math.prod(n + 1 for n in cuts))
         return map_points(
             joint.follow_block,
@@ -184,8 +184,8 @@ def _most_at_start(start: Start | Fifo) -> tuple[int, ...]:
     if isinstance(start, Fifo):
         return (start.size,) * 2
     if isinstance(start, Distribution):
-        return tuple(n - 1 for n in course.start_box(start, rules.AXES).shape[-2:])
-    counts = (0, 0) if isinstance(start, str) else course.start_counts(start)
+        return tuple(n - 1 for n in transients.start_box(start, rules.AXES).shape[-2:])
+    counts = (0, 0) if isinstance(start, str) else transients.start_counts(start)
     if len(counts) != 2 or min(counts) < 0 or max(counts) > _LARGEST_START:
         raise ValueError(f"start needs 2 counts from 0 to {_LARGEST_START}, for {', '.join(rules.AXES)}; got {counts}")
     return counts
@@ -193,5 +193,5 @@ def _most_at_start(start: Start | Fifo) -> tuple[int, ...]:
 
 def _start_box(start: Start) -> Values:
     if isinstance(start, Distribution):
-        return course.start_box(start, rules.AXES)
+        return transients.start_box(start, rules.AXES)
     return np.pad([[1.0]], [(count, 0) for count in _most_at_start(start)])

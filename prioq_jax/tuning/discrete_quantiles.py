@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.results import class_names
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.results.records import class_names
 from prioq_jax.tuning.goals import TINY, Goal, Problems, evaluate
 
 _QUANTILE = re.compile(r"(?P<cls>[a-z0-9]+)_(?P<kind>\w+_time)_quantile\((?P<level>.*)\)")

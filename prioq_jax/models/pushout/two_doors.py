@@ -14,11 +14,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.thresholds import chance_below, chance_from
+from prioq_jax.framework.vanishing import VANISHING
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.lanes import as_one_routine, entry, row, with_row
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.thresholds import chance_below, chance_from
-from prioq_jax.models.core.vanishing import VANISHING
 
 
 class Policy(NamedTuple):

@@ -17,11 +17,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prioq_jax import _float64
-from prioq_jax.models.core.arrays import Values, is_traced
-from prioq_jax.models.core.status import Status, failed_where, warn_of_failures
+from prioq_jax.framework.parameters.arrays import Values, is_traced
+from prioq_jax.framework.results.status import Status, failed_where, warn_of_failures
 
 if TYPE_CHECKING:
-    from prioq_jax.models.core.model import Model
+    from prioq_jax.framework.model import Model
 
 Kernel = Callable[..., tuple[Any, Values]]
 

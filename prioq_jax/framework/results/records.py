@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from prioq_jax._names import unknown
-from prioq_jax.models.core.tables import Tabular, cell
+from prioq_jax.framework.results.tables import Tabular, cell
 
 T = TypeVar("T")
 

@@ -5,19 +5,20 @@ from typing import ClassVar, Self
 
 from jax import Array
 
-from prioq_jax.markov.absorption import TimeLaw
+from prioq_jax.framework.batching.blocks import Work
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.parameterised import Parameterised
+from prioq_jax.framework.results import solution
+from prioq_jax.framework.results.distribution import Distribution
+from prioq_jax.framework.results.records import class_index, class_names
+from prioq_jax.framework.results.solution import Solution, Solved
+from prioq_jax.framework.results.transient import Observer, Transient
+from prioq_jax.framework.space import Space
+from prioq_jax.framework.verbs import delays, transients
+from prioq_jax.framework.verbs.delays import Delay, DelayKind
+from prioq_jax.framework.verbs.transients import Start
+from prioq_jax.markov.first_passage import TimeLaw
 from prioq_jax.markov.moves import Stepper
-from prioq_jax.models.core import course, delay, solution
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.blocks import Work
-from prioq_jax.models.core.course import Start
-from prioq_jax.models.core.delay import Delay, DelayKind
-from prioq_jax.models.core.distribution import Distribution
-from prioq_jax.models.core.parameterised import Parameterised
-from prioq_jax.models.core.results import class_index, class_names
-from prioq_jax.models.core.solution import Solution, Solved
-from prioq_jax.models.core.space import Space
-from prioq_jax.models.core.transient import Observer, Transient
 
 
 class Model(Parameterised):
@@ -35,10 +36,10 @@ class Model(Parameterised):
     def distribution(self, time: Values = None, start: Start = "empty") -> Distribution:
         """The joint distribution of the state: the stationary one, or that at `time` from `start`."""
         if time is not None:
-            return course.distribution_at(self, time, start)
+            return transients.distribution_at(self, time, start)
         if not (isinstance(start, str) and start == "empty"):
             raise ValueError("start has no effect on the stationary distribution; give a time too, or leave start out")
-        return course.stationary_distribution(self)
+        return transients.stationary_distribution(self)
 
     def transient(self, times: Values, start: Start = "empty") -> Transient:
         """Means, variances, P(empty) and losses at `times`, in any order.
@@ -46,7 +47,7 @@ class Model(Parameterised):
         `start` is "empty", a count for each class, or a `Distribution`; another model's stationary one gives a step
         in load.
         """
-        return course.transient(self, times, start)
+        return transients.transient(self, times, start)
 
     def waiting_time(self, cls: str | int) -> Delay:
         """The time spent waiting by the served customers of class "high", "low" or an index."""
@@ -66,7 +67,7 @@ class Model(Parameterised):
                 f"{type(self).__name__} has no {kind} distribution for class {names[index]!r}. "
                 f"It has {offered}, and solve() gives every class's mean_wait and mean_sojourn"
             )
-        return delay.delay(self, kind, index)
+        return delays.delay(self, kind, index)
 
     # What a model says of its form.
 

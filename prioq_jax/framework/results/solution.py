@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.blocks import map_points
-from prioq_jax.models.core.results import ByClass, result
-from prioq_jax.models.core.status import Status, failed_where
-from prioq_jax.models.core.vanishing import ratio
+from prioq_jax.framework.batching.blocks import map_points
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.results.records import ByClass, result
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.vanishing import ratio
 
 if TYPE_CHECKING:
-    from prioq_jax.models.core.model import Model
+    from prioq_jax.framework.model import Model
 
 
 @result

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from prioq_jax._names import unknown
-from prioq_jax.models.core.arrays import Values, is_traced, namespace
-from prioq_jax.models.core.parameters import Parameter, Requirement, declare
+from prioq_jax.framework.parameters.arrays import Values, is_traced, namespace
+from prioq_jax.framework.parameters.kinds import Parameter, Requirement, declare
 
 
 class ParameterNameError(ValueError, TypeError):

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.models.core.addressing import address, value_of, with_values
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.course import Start, checked_times, start_counts
-from prioq_jax.models.core.distribution import Distribution
-from prioq_jax.models.core.measures import expand, measure
-from prioq_jax.models.core.model import Model
+from prioq_jax.framework.measures import expand, measure
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.addressing import address, value_of, with_values
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.results.distribution import Distribution
+from prioq_jax.framework.verbs.transients import Start, checked_times, start_counts
 from prioq_jax.sweeping.columns import Fixed, Refused, plain
 from prioq_jax.sweeping.grid import Shape
 from prioq_jax.sweeping.template import Template

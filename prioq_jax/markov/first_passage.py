@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.markov.clock import NEGLIGIBLE, STRIDE, Clock, follow_witness, most_ticks
 from prioq_jax.markov.forward_mode import is_varied
 from prioq_jax.markov.moves import Moves, Stepper, uniformised
 from prioq_jax.markov.roots import first_whole, implicit_root, increasing_root
+from prioq_jax.markov.uniformisation import NEGLIGIBLE, STRIDE, Clock, follow_witness, most_ticks
 
 _TRUNCATION = 1e-17
 _WITNESS_SPENT = 1e-14

@@ -1,6 +1,6 @@
 """Real-valued thresholds as exact randomised policies."""
 
-from prioq_jax.models.core.arrays import Values, namespace
+from prioq_jax.framework.parameters.arrays import Values, namespace
 
 
 def chance_below(count: Values, threshold: Values) -> Values:

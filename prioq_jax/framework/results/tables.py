@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prioq_jax.models.core.arrays import Values, is_traced
-from prioq_jax.models.core.status import describe_failures
+from prioq_jax.framework.parameters.arrays import Values, is_traced
+from prioq_jax.framework.results.status import describe_failures
 
 
 class Tabular:

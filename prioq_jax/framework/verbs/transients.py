@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array
 
 from prioq_jax._names import unknown
-from prioq_jax.markov.clock import STRIDE
+from prioq_jax.framework.batching.blocks import PerPoint, Work, map_points
+from prioq_jax.framework.parameters.arrays import Values, as_float64, namespace
+from prioq_jax.framework.parameters.kinds import SUM_TOLERANCE, Requirement, Size
+from prioq_jax.framework.results.distribution import Distribution
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.results.transient import Transient
+from prioq_jax.framework.space import Space
 from prioq_jax.markov.evolution import observe_at
 from prioq_jax.markov.forward_mode import forward_mode
-from prioq_jax.models.core.arrays import Values, as_float64, namespace
-from prioq_jax.models.core.blocks import PerPoint, Work, map_points
-from prioq_jax.models.core.distribution import Distribution
-from prioq_jax.models.core.parameters import SUM_TOLERANCE, Requirement, Size
-from prioq_jax.models.core.space import Space
-from prioq_jax.models.core.status import Status, failed_where
-from prioq_jax.models.core.transient import Transient
+from prioq_jax.markov.uniformisation import STRIDE
 
 if TYPE_CHECKING:
-    from prioq_jax.models.core.model import Model
+    from prioq_jax.framework.model import Model
 
 Start = str | tuple[int, ...] | list[int] | Mapping[str, int] | Distribution
 

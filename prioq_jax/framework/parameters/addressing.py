@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from prioq_jax._names import unknown
-from prioq_jax.models.core.arrays import as_float64, namespace
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.parameters import Parameter, Real, Size
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.arrays import as_float64, namespace
+from prioq_jax.framework.parameters.kinds import Parameter, Real, Size
 
 M = TypeVar("M", bound=Model)
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from prioq_jax._names import unknown
-from prioq_jax.models.core.results import result, static
-from prioq_jax.models.core.tables import Tabular, cell
+from prioq_jax.framework.results.records import result, static
+from prioq_jax.framework.results.tables import Tabular, cell
 
 if TYPE_CHECKING:
     import xarray

@@ -9,8 +9,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from prioq_jax.models.core.arrays import Values, as_float64, is_traced, namespace
-from prioq_jax.models.core.parameters import Parameter, Probabilities, Real, Requirement, Size, rate
+from prioq_jax.framework.parameters.arrays import Values, as_float64, is_traced, namespace
+from prioq_jax.framework.parameters.kinds import Parameter, Probabilities, Real, Requirement, Size, rate
 
 _OUTCOME = Size("a value that a Pmf can take", high=100_000)
 _PROBABILITIES = Probabilities("the probability of each value", core_ndim=1)

@@ -5,15 +5,15 @@ from typing import Any, Literal, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov.absorption import TimeLaw, quantiles
+from prioq_jax.framework.batching.blocks import PerPoint, Work, map_points
+from prioq_jax.framework.parameters.arrays import Values, as_float64
+from prioq_jax.framework.parameters.kinds import Requirement
+from prioq_jax.framework.results.records import class_names, result, static
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.results.tables import Tabular, cell
+from prioq_jax.framework.verbs.transients import with_time_axes
+from prioq_jax.markov.first_passage import TimeLaw, quantiles
 from prioq_jax.markov.forward_mode import forward_mode
-from prioq_jax.models.core.arrays import Values, as_float64
-from prioq_jax.models.core.blocks import PerPoint, Work, map_points
-from prioq_jax.models.core.course import with_time_axes
-from prioq_jax.models.core.parameters import Requirement
-from prioq_jax.models.core.results import class_names, result, static
-from prioq_jax.models.core.status import Status, failed_where
-from prioq_jax.models.core.tables import Tabular, cell
 
 DelayKind = Literal["waiting_time", "sojourn_time"]
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.models.core.results import ByClass, result
-from prioq_jax.models.core.tables import cell
+from prioq_jax.framework.results.records import ByClass, result
+from prioq_jax.framework.results.tables import cell
 
 # A variance this far below the second moment is only rounding error.
 _ROUNDING = 1e-14

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from prioq_jax._names import unknown
-from prioq_jax.models.core.arrays import Values
-from prioq_jax.models.core.course import Start
-from prioq_jax.models.core.model import Model
-from prioq_jax.models.core.results import class_names
-from prioq_jax.models.core.status import Status, failed_where
+from prioq_jax.framework.model import Model
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.results.records import class_names
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.verbs.transients import Start
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _DELAY = re.compile(

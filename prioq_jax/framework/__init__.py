@@ -1,0 +1,1 @@
+"""What all models share: their parameters, batching, results and verbs."""

@@ -1,0 +1,1 @@
+"""How a kernel is run on every point of a batch."""

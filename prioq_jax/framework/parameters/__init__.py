@@ -1,0 +1,1 @@
+"""How a model declares, checks, stores and addresses its parameters."""

@@ -1,0 +1,1 @@
+"""Each verb, for any model that keeps the contract."""
