@@ -1,6 +1,5 @@
 """Shared by the tests and by the examples in docstrings."""
 
-import importlib.metadata
 import os
 import tempfile
 
@@ -12,9 +11,6 @@ import prioq_jax  # noqa: F401  (turns on float64 before any test makes an array
 def pytest_configure(config):
     """The tests spend their time compiling. Workers, notebooks and commands inherit what is set here."""
     os.environ.setdefault("MPLBACKEND", "agg")
-    # This jaxlib's older emitters compile three times as fast. Set XLA_FLAGS, even to nothing, to test without them.
-    if importlib.metadata.version("jaxlib").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = tempfile.TemporaryDirectory(prefix="prioq-tests-")
         config.add_cleanup(cache.cleanup)

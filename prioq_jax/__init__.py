@@ -10,6 +10,7 @@ from prioq_jax import _float64
 
 if TYPE_CHECKING:
     import prioq_jax.plot as plot
+    from prioq_jax.compilation.cache import keep_compiled
     from prioq_jax.framework.parameters.pmf import Pmf
     from prioq_jax.framework.results.distribution import Distribution
     from prioq_jax.framework.results.solution import Solution
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
     from prioq_jax.models.pushout import PushOut
     from prioq_jax.models.slotted import Slotted
     from prioq_jax.sweeping import sweep
-    from prioq_jax.tuning import dimension, tune
+    from prioq_jax.tuning.dimensioning import dimension
+    from prioq_jax.tuning.tuner import tune
 
 __version__ = "0.1.0"
 
@@ -43,6 +45,7 @@ __all__ = [
     "StatusWarning",
     "Transient",
     "dimension",
+    "keep_compiled",
     "plot",
     "sweep",
     "tune",
@@ -59,9 +62,10 @@ _HOMES = {
     "Status": "framework.results.status",
     "StatusWarning": "framework.results.status",
     "Transient": "framework.results.transient",
-    "dimension": "tuning",
+    "dimension": "tuning.dimensioning",
+    "keep_compiled": "compilation.cache",
     "sweep": "sweeping",
-    "tune": "tuning",
+    "tune": "tuning.tuner",
 }
 
 _float64.request()

@@ -7,13 +7,16 @@ import sys
 from typing import NamedTuple
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import prioq_jax as pq
+from prioq_jax._pytrees import pytree, static
 from prioq_jax.cli import main
-from prioq_jax.framework.batching.blocks import Work
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import System
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.kinds import Option, Size, declare, rate
 from prioq_jax.framework.parameters.pmf import Law, outcomes
@@ -22,6 +25,27 @@ from prioq_jax.framework.results.status import failed_where
 from tests.support import ROOT
 
 STUDIES = ROOT / "tests" / "data" / "studies"
+
+
+@pytree
+class ToySystem(System):
+    load: jax.Array
+    prices: jax.Array
+    batch: pq.Pmf
+    places: int = static()
+    floors: tuple = static()
+    tariff: str = static()
+
+    def work(self):
+        return Work(footprint=2**16)  # Calls of 64 points, so that small grids have many chunks.
+
+    def solve(self):
+        sizes, chances = outcomes(self.batch)
+        cost = self.load * (self.prices**2).sum(axis=0) * (sizes @ chances) * (2 if self.tariff == "double" else 1)
+        infinite = math.isinf(self.places)
+        loss = jnp.zeros_like(self.load) if infinite else toy_loss(self.load, self.places)
+        status = failed_where(infinite & (self.load >= 1), pq.Status.UNSTABLE)
+        return Solved((), status, {"loss": loss, "cost": cost + sum(self.floors)})
 
 
 class Toy(Model):
@@ -36,16 +60,8 @@ class Toy(Model):
 
     _class_count = 0
 
-    def _work(self):
-        return Work(footprint=2**16)  # Calls of 64 points, so that small grids have many chunks.
-
-    def _solve(self):
-        sizes, chances = outcomes(self.batch)
-        cost = self.load * (self.prices**2).sum(axis=0) * (sizes @ chances) * (2 if self.tariff == "double" else 1)
-        infinite = math.isinf(self.places)
-        loss = jnp.zeros_like(self.load) if infinite else toy_loss(self.load, self.places)
-        status = failed_where(infinite & (self.load >= 1), pq.Status.UNSTABLE)
-        return Solved((), status, {"loss": loss, "cost": cost + sum(self.floors)})
+    def _system(self, fit):
+        return ToySystem(**self._real_values(), places=self.places, floors=self.floors, tariff=self.tariff)
 
 
 def local_chain():

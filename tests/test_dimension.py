@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import prioq_jax as pq
-from prioq_jax.tuning import Unreachable, goals
+from prioq_jax.tuning import dimensioning, goals
+from prioq_jax.tuning.dimensioning import Unreachable
 from tests.oracles import pushout
 
 QUEUE = pq.PushOut(rate_high=0.2, rate_low=0.9, buffer=30)
@@ -36,8 +37,9 @@ def test_overload_is_reported():
 
 @pytest.fixture
 def shaped(monkeypatch):
-    """Size a buffer whose loss and wait are given functions of it, which spares a compilation for each size."""
+    """Size a buffer whose loss and wait are given functions of it, with the search that follows the modest range."""
     solved = []
+    monkeypatch.setattr(dimensioning, "_MOST_TRIED", 1)
 
     def smallest(loss, limit, wait=lambda n: 0, wait_limit=math.inf):
         def evaluate(_, model, batch):

@@ -6,8 +6,9 @@ import mpmath
 import numpy as np
 import pytest
 
-from prioq_jax.markov.elimination import SparseSolver, plan
+from prioq_jax.markov.elimination import SparseSolver, ordering
 from prioq_jax.markov.forward_mode import forward_mode
+from prioq_jax.markov.padding import Fit
 from prioq_jax.markov.stationary import stationary
 from prioq_jax.markov.uniformisation import STRIDE, Clock
 from tests.oracles.plain import PlainChain, derivative
@@ -17,7 +18,7 @@ from tests.support import assert_close
 @pytest.fixture(params=["single states", "tiles"])
 def tiling(request, monkeypatch):
     if request.param == "tiles":
-        monkeypatch.setattr(plan, "_MOST_SCALAR_STATES", 0)
+        monkeypatch.setattr(ordering, "_MOST_SCALAR_STATES", 0)
 
 
 def exact_stationary(size, sources, targets, rates):
@@ -32,7 +33,7 @@ def test_nearly_decomposable_chains_keep_their_digits_and_gradients(tiling):
     targets = np.concatenate([np.roll(np.arange(size), -1), random.integers(size, size=90), np.full(size - 1, 0)])
     rates = 10 ** random.uniform([0, -3, -25], 0, (len(sources), 3))
     rates[5:9, 0] = 0
-    solver = SparseSolver(size, sources, targets)
+    solver = SparseSolver.of(size, sources, targets, Fit.EXACT)
 
     def rarest_and_all(rates):
         pmf = stationary(solver, rates)
@@ -50,17 +51,17 @@ def test_nearly_decomposable_chains_keep_their_digits_and_gradients(tiling):
 
 def test_a_range_beyond_float64_neither_overflows_nor_spoils_the_rest(tiling):
     size, below = 400, np.arange(399)
-    solver = SparseSolver(size, np.append(below, below + 1), np.append(below + 1, below))
+    solver = SparseSolver.of(size, np.append(below, below + 1), np.append(below + 1, below), Fit.EXACT)
     pmf = jax.jit(lambda rates: stationary(solver, rates))(np.repeat([[10.0, 1.0], [1.0, 10.0]], size - 1, axis=0))
     expected = 0.9 * 0.1 ** np.arange(size)
     assert_close(pmf.T, [expected[::-1], expected])
 
 
 def test_a_chain_too_dense_to_eliminate_is_refused(monkeypatch):
-    monkeypatch.setattr(plan, "_MOST_SCALAR_STATES", 0)
-    monkeypatch.setattr(plan, "_MOST_MULTIPLICATIONS", 10**5)
+    monkeypatch.setattr(ordering, "_MOST_SCALAR_STATES", 0)
+    monkeypatch.setattr(ordering, "_MOST_MULTIPLICATIONS", 10**5)
     with pytest.raises(ValueError, match="500 states is too densely connected"):
-        SparseSolver(500, *np.random.default_rng(0).integers(500, size=(2, 5000)))
+        SparseSolver.of(500, *np.random.default_rng(0).integers(500, size=(2, 5000)), Fit.EXACT)
 
 
 @pytest.mark.parametrize(("mean", "first"), [(1e-9, 0), (3.0, 16), (700.0, 16), (1e6, 1_000_000), (4e6, 3_990_000)])

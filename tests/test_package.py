@@ -12,7 +12,7 @@ import prioq_jax as pq
 from tests.support import ROOT
 
 # A part may import those of a lower rank.
-RANKS = {"markov": 1, "framework": 2, "models": 3, "sweeping": 4, "tuning": 4, "plot": 5, "cli": 6}
+RANKS = {"compilation": 1, "markov": 1, "framework": 2, "models": 3, "sweeping": 4, "tuning": 4, "plot": 5, "cli": 6}
 RANKS |= {"__main__": 7, "__init__": 7}
 
 

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import prioq_jax as pq
-from prioq_jax.sweeping import plan, room
+from prioq_jax.sweeping import plan, resource_limits
 from tests.support import assert_close, central_difference, compilations
 from tests.sweep_support import MANY_CHUNKS, Toy, local_chain, python, toy_loss
 
@@ -196,7 +196,7 @@ def test_a_grid_too_large_is_refused_with_its_size_before_anything_is_made(tmp_p
         pq.sweep(TOY, axes, store=tmp_path / "huge.zarr")
     assert not list(tmp_path.iterdir())
 
-    monkeypatch.setattr(room, "_memory", lambda: 1000)
+    monkeypatch.setattr(resource_limits, "_memory", lambda: 1000)
     with pytest.raises(ValueError, match="store"):
         pq.sweep(TOY, MANY_CHUNKS)
     assert pq.sweep(TOY, MANY_CHUNKS, store=tmp_path / "fits.zarr").attrs["complete"]
@@ -221,16 +221,14 @@ def test_chunks_are_made_only_as_they_are_needed(monkeypatch):
 def test_every_device_gets_work(tmp_path):
     script = f"""
 import prioq_jax as pq
-from prioq_jax.sweeping import chunks
+from prioq_jax.compilation import programs
 from tests.sweep_support import MANY_CHUNKS, Toy
-used, kernel = set(), chunks.kernel
-def watched(*key):
-    def answer(*arguments):
-        values, status = kernel(*key)(*arguments)
-        used.update(device.id for device in status.devices())
-        return values, status
-    return answer
-chunks.kernel = watched
+used, run = set(), programs.run
+def watched(*arguments, **options):
+    values, status = run(*arguments, **options)
+    used.update(device.id for device in status.devices())
+    return values, status
+programs.run = watched
 pq.sweep(Toy(load=0.5), MANY_CHUNKS).to_netcdf({str(tmp_path / "result.nc")!r})
 print(sorted(used))
 """

@@ -135,13 +135,12 @@ def test_a_different_study_is_refused(change, named, store):
 
 
 def test_a_users_class_with_other_rules_is_a_different_study(store):
-    def dearer(self):
-        solved = Toy._solve(self)
-        return solved._replace(named=solved.named | {"cost": 2 * solved.named["cost"]})
+    def dearer(self, fit):
+        return Toy._system(self.replace(tariff="double"), fit)
 
     pq.sweep(TOY, MANY_CHUNKS, store=store)
     with pytest.raises(ValueError, match="now gives other results"):
-        pq.sweep(type("Toy", (Toy,), {"_solve": dearer})(load=0.5), MANY_CHUNKS, store=store)
+        pq.sweep(type("Toy", (Toy,), {"_system": dearer})(load=0.5), MANY_CHUNKS, store=store)
 
 
 def test_other_peoples_files_and_later_formats_are_left_alone(store):

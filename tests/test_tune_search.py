@@ -129,7 +129,7 @@ def test_the_search_over_sizes_finds_a_valley_in_few_tries(seed):
         tried.add(sizes)
         return Score(np.float64(max(floor - sizes[0], 0)), ((sizes - centre[: len(sizes)]) ** 2).sum())
 
-    found, tries = best_sizes(spans, score), len(tried)
+    found, tries = best_sizes(spans, score, most_in_full=8), len(tried)
     assert found == min(itertools.product(*spans), key=score)
     assert tries <= (12 if len(spans) == 1 else 45)
 

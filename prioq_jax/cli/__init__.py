@@ -1,5 +1,7 @@
 """The command `prioq`. Its arguments are declared here; what needs JAX is imported once a command runs."""
 
+import contextlib
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 import prioq_jax
-from prioq_jax.cli.session import enable_compilation_cache, reporting_mistakes
+from prioq_jax.cli.messages import reporting_mistakes
 
 # Plain help, since rich takes longer to import than all the rest.
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -39,7 +41,15 @@ def _options(
     ] = False,
 ) -> None:
     """Exact solvers for priority queues with finite buffers."""
-    enable_compilation_cache(not no_cache)
+    if no_cache:
+        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+
+
+def _keep_compiled() -> None:
+    """Unless it is turned off, or there is no folder that can be written to."""
+    if os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "true").lower() in ("1", "true", "t", "yes", "y", "on"):
+        with contextlib.suppress(ValueError, RuntimeError):
+            prioq_jax.keep_compiled()
 
 
 @app.command()
@@ -62,6 +72,7 @@ def solve(
     """
     from prioq_jax.cli import solving
 
+    _keep_compiled()
     solving.solve(model, values or [], as_json)
 
 
@@ -77,6 +88,7 @@ def sweep(
     """Solve a study at all its points, and print a summary."""
     from prioq_jax.cli import sweeping
 
+    _keep_compiled()
     sweeping.sweep(file, out, points, scheduler)
 
 
@@ -85,6 +97,7 @@ def tune(file: StudyFile) -> None:
     """Find the best parameters for a study's [tune] table."""
     from prioq_jax.cli import solving
 
+    _keep_compiled()
     solving.tune(file)
 
 
@@ -93,6 +106,7 @@ def dimension(file: StudyFile) -> None:
     """Find the smallest size that meets a study's [dimension] table."""
     from prioq_jax.cli import solving
 
+    _keep_compiled()
     solving.dimension(file)
 
 

@@ -1,7 +1,6 @@
 """`prioq models`: each model's parameters and measures, read from the model itself."""
 
 import contextlib
-import dataclasses
 import inspect
 import itertools
 import math
@@ -10,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from prioq_jax.cli.summary import aligned
-from prioq_jax.framework import measures
+from prioq_jax.framework import inspection, measures
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.kinds import Option, Parameter, Real, Size
 from prioq_jax.framework.parameters.pmf import Law
@@ -23,15 +22,18 @@ _WIDTH = 110
 def show(name: str | None) -> None:
     for cls in map(model_class, MODELS) if name is None else [model_named(name)]:
         print(f"{cls.__name__}\n{_wrapped(inspect.cleandoc(cls.__doc__ or '').split(chr(10) * 2)[0])}\n")
-        print(aligned([["parameter", "kind", "default", ""], *(_row(cls, field) for field in cls._parameters)]))
+        print(
+            aligned([["parameter", "kind", "default", ""], *(_row(cls, field) for field in inspection.parameters(cls))])
+        )
         print(f"\n{_measures(cls, in_full=name is not None)}\n", flush=True)
     if name is None:
         print("`prioq models MODEL` spells out every group of measures.")
 
 
 def _row(cls: type[Model], name: str) -> list[str]:
-    parameter, default = cls._parameters[name], cls.__dataclass_fields__[name].default
-    shown = "required" if default is dataclasses.MISSING else "-" if default is None else str(default).lower()
+    parameter = inspection.parameters(cls)[name]
+    default = inspection.default(cls, name)
+    shown = "required" if default is inspection.REQUIRED else "-" if default is None else str(default).lower()
     return [name, _kind(parameter), shown, parameter.doc]
 
 
@@ -46,7 +48,7 @@ def _kind(parameter: Parameter) -> str:
 
 
 def _measures(cls: type[Model], *, in_full: bool) -> str:
-    further = [*cls._reports, "transient"]
+    further = [*inspection.reports(cls), "transient"]
     lines = [f"{group}: {_members(cls, group)}" for group in ["solve", *(further if in_full else [])]]
     if not in_full:
         lines.append(f"further groups: {', '.join(further)}")
@@ -64,13 +66,17 @@ def _members(cls: type[Model], group: str) -> str:
 
 def _examples(cls: type[Model]) -> Iterator[Model]:
     """Small models, with sizes finite or not, since only a model can name its measures and not each has them all."""
-    defaults = {name: field.default for name, field in cls.__dataclass_fields__.items() if name in cls._parameters}
-    needed = [name for name, default in defaults.items() if default is dataclasses.MISSING]
-    unset = [name for name, default in defaults.items() if default is None and not cls._parameters[name].core_ndim]
-    infinite = [name for name, default in defaults.items() if default == math.inf and cls._parameters[name].static]
+    defaults = {name: inspection.default(cls, name) for name in inspection.parameters(cls)}
+    needed = [name for name, default in defaults.items() if default is inspection.REQUIRED]
+    unset = [
+        name for name, default in defaults.items() if default is None and not inspection.parameters(cls)[name].core_ndim
+    ]
+    infinite = [
+        name for name, default in defaults.items() if default == math.inf and inspection.parameters(cls)[name].static
+    ]
     for optional, finite in itertools.product([[], unset], [infinite, []]):
         with contextlib.suppress(ValueError):
-            yield cls(**{name: _small(cls._parameters[name]) for name in [*needed, *optional, *finite]})
+            yield cls(**{name: _small(inspection.parameters(cls)[name]) for name in [*needed, *optional, *finite]})
 
 
 def _small(parameter: Parameter) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 import prioq_jax
 from prioq_jax._names import unknown
-from prioq_jax.cli.session import assignments, fail
+from prioq_jax.cli.messages import assignments, fail
 from prioq_jax.sweeping.literals import number
 from prioq_jax.sweeping.results import read_result
 from prioq_jax.sweeping.study import blaming

@@ -6,7 +6,8 @@ import warnings
 from pathlib import Path
 
 import prioq_jax
-from prioq_jax.cli.session import assignments, fail
+from prioq_jax.cli.messages import assignments, fail
+from prioq_jax.framework import inspection
 from prioq_jax.framework.parameters.addressing import with_values
 from prioq_jax.framework.results.status import Status, StatusWarning
 from prioq_jax.sweeping.columns import plain
@@ -16,7 +17,7 @@ from prioq_jax.sweeping.study import Study, blaming, model_named, read_parameter
 def solve(name: str, values: list[str], as_json: bool) -> None:
     cls = model_named(name)
     model = cls(**read_parameters(cls, assignments(values), where=""))
-    if model._batch_shape():
+    if inspection.batch_shape(model):
         fail("solve takes one point, and these values make a batch; for several, use `prioq sweep`")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StatusWarning)
@@ -25,7 +26,7 @@ def solve(name: str, values: list[str], as_json: bool) -> None:
     if as_json:
         # JSON has no NaN or infinity.
         found = {key: float(value) if math.isfinite(value) else None for key, value in solution.to_dict().items()}
-        parameters = {key: plain(value) for key, value in model._values().items() if value is not None}
+        parameters = {key: plain(value) for key, value in inspection.values(model).items() if value is not None}
         print(json.dumps({"model": cls.__name__, "parameters": parameters, "status": status.name, **found}, indent=2))
     elif status == Status.OK:
         print(f"{model}\n\n{solution}")

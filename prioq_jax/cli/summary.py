@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from prioq_jax.framework import inspection
 from prioq_jax.models import model_class
 from prioq_jax.sweeping.chunks import STATUS
 from prioq_jax.sweeping.columns import plain
@@ -23,7 +24,7 @@ def summary(dataset: "xarray.Dataset", parameters: Mapping[str, Any], seconds: f
     outcome = "all solved" if solved == count else f"{solved:,} solved, {count - solved:,} not"
     title = f"{dataset.attrs['model']}: {count:,} point{'s' * (count != 1)} in {seconds:.1f} s, {outcome}"
     fixed = [[name, _text(plain(value))] for name, value in parameters.items()]
-    known = {POINT, TIME, *model_class(dataset.attrs["model"])._parameters}
+    known = {POINT, TIME, *inspection.parameters(model_class(dataset.attrs["model"]))}
     swept = [
         [f"{name}{'' if str(name).partition('[')[0] in known else ' (label)'}", _values(coordinate.to_numpy())]
         for name, coordinate in dataset.coords.items()

@@ -10,14 +10,14 @@ from typing import Any
 
 from prioq_jax import _float64
 from prioq_jax._names import unknown
-from prioq_jax.cli.session import fail
+from prioq_jax.cli.messages import fail
 from prioq_jax.cli.summary import count_solved, summary
 from prioq_jax.framework.results.status import StatusWarning
 from prioq_jax.sweeping import export
 from prioq_jax.sweeping.grid import make_grid
 from prioq_jax.sweeping.plan import Plan
 from prioq_jax.sweeping.point_table import read_points
-from prioq_jax.sweeping.request import make_question
+from prioq_jax.sweeping.request import make_request
 from prioq_jax.sweeping.run import carry_out
 from prioq_jax.sweeping.study import blaming, read_study
 
@@ -58,7 +58,7 @@ def _plan(file: Path, points: Path | None) -> Plan:
     table = None if points is None else read_points(points, study.model_class)
     with blaming(file if points is None else f"{file} with {points}"):
         grid = make_grid(study.model_class, study.parameters, study.axes, table)
-        return Plan(grid, make_question(study.model_class, **study.asked))
+        return Plan(grid, make_request(study.model_class, **study.asked))
 
 
 def _check_destination(out: Path, inputs: list[Path | None]) -> None:

@@ -7,20 +7,22 @@ transient_high_mean                    from transient(times, start), with time a
 """
 
 import functools
+import math
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from prioq_jax._names import unknown
+from prioq_jax.framework.batching.effort import shapes_of
 from prioq_jax.framework.model import Model
-from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.arrays import Values, namespace
 from prioq_jax.framework.results.records import class_names
-from prioq_jax.framework.results.status import Status, failed_where
-from prioq_jax.framework.verbs.transients import Start
+from prioq_jax.framework.results.status import Status
+from prioq_jax.framework.verbs.delays import tail_at
+from prioq_jax.framework.verbs.starts import Start
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _DELAY = re.compile(
@@ -29,54 +31,76 @@ _DELAY = re.compile(
 )
 
 
+class DelayMeasure(NamedTuple):
+    cls: str | int
+    kind: Any
+    figure: str  # "mean", "variance", "quantile", "sf" or "cdf"
+    argument: float | None
+
+    @staticmethod
+    def named(name: str) -> "DelayMeasure | None":
+        match = _DELAY.fullmatch(name)
+        if not match:
+            return None
+        numbered = re.fullmatch(r"class(\d+)", match["cls"])
+        return DelayMeasure(
+            cls=int(numbered[1]) if numbered else match["cls"],
+            kind=match["kind"],
+            figure=match["moment"] or match["function"],
+            argument=float(match["argument"]) if match["function"] else None,
+        )
+
+
 def expand(model: Model, names: Iterable[str], *, times: Values = None, start: Start = "empty") -> list[str]:
     """Check names without solving anything, and replace each group by its members."""
-
-    @functools.cache
-    def members(group: str) -> list[str]:
-        found: list[str] = []
-        jax.eval_shape(lambda model: found.extend(_flat(model, group, times, start)[0]), model)
-        return found
-
-    expanded = []
-    for name in names:
-        group = _group_of(model, name)
-        if _DELAY.fullmatch(name):
-            jax.eval_shape(lambda model, name=name: measure(model, [name]), model)
-            expanded.append(name)
-        elif name == group:
-            expanded += members(group)
-        elif name in members(group):
-            expanded.append(name)
-        else:
-            others = [*model._reports, "transient", *delay_examples(model)] if group == "solve" else []
-            raise ValueError(unknown("measure", name, [*members(group), *others]))
-    return list(dict.fromkeys(expanded))
+    expanded: list[str] = []
+    points = math.prod(model._batch_shape())
+    shapes_of(lambda model: expanded.extend(measure(model, names, times=times, start=start)[0]), model, points)
+    return expanded
 
 
 def measure(
     model: Model, names: Iterable[str], *, times: Values = None, start: Start = "empty"
-) -> tuple[dict[str, Array], Array]:
-    """The measures that `expand` has named, and at each point the status of the first one that failed."""
-    flat = functools.cache(lambda group: _flat(model, group, times, start))
-    delay = functools.cache(lambda kind, cls: getattr(model, kind)(int(cls[5:]) if cls.startswith("class") else cls))
-    values, overall = {}, jnp.zeros(model._batch_shape(), jnp.int8)
+) -> tuple[dict[str, Array], Values]:
+    """The measures by name, with groups spelled out; and at each point the status of the first one that failed."""
+    group_named = functools.cache(lambda group: _flat(model, group, times, start))
+    delay = functools.cache(lambda kind, cls: getattr(model, kind)(cls))
+
+    def of_delay(cls: str | int, kind: Any, figure: str, argument: float | None) -> tuple[Array, Values]:
+        if figure in ("sf", "cdf") and argument is not None:
+            return tail_at(model, kind, cls, figure, argument)
+        law = delay(kind, cls)
+        if argument is None:
+            return getattr(law, figure), law.status
+        value = law.quantile(argument)
+        xp = namespace(value, law.status)
+        return value, _first_failure(law.status, xp.where(xp.isnan(value), np.int8(Status.NOT_CONVERGED), np.int8(0)))
+
+    values: dict[str, Array] = {}
+    statuses = {}
     for name in names:
-        if match := _DELAY.fullmatch(name):
-            law = delay(match["kind"], match["cls"])
-            value = getattr(law, match["moment"] or match["function"])
-            values[name] = value(float(match["argument"])) if match["function"] else value
-            status = failed_where((law.status == Status.OK) & jnp.isnan(values[name]), Status.NOT_CONVERGED, law.status)
-        else:
-            members, status = flat(_group_of(model, name))
-            values[name] = members[name]
-        overall = jnp.where(overall == Status.OK, status, overall)
-    return values, overall
+        if delay_measure := DelayMeasure.named(name):
+            values[name], statuses[name] = of_delay(*delay_measure)
+            continue
+        group = _group_of(model, name)
+        members, statuses[group] = group_named(group)
+        if name != group and name not in members:
+            others = [*model._reports, "transient", *delay_examples(model)] if group == "solve" else []
+            raise ValueError(unknown("measure", name, [*members, *others]))
+        values |= members if name == group else {name: members[name]}
+    if not statuses:
+        return values, np.zeros(model._batch_shape(), np.int8)
+    return values, functools.reduce(_first_failure, statuses.values())
 
 
 def delay_examples(model: Model) -> list[str]:
     """One valid name for each delay that the model has."""
     return [f"{class_names(model._class_count)[k]}_{kind}_quantile(0.99)" for kind, k in model._delays()]
+
+
+def _first_failure(earlier: Values, later: Values) -> Values:
+    xp = namespace(earlier, later)
+    return xp.where(xp.equal(earlier, 0), later, earlier)
 
 
 def _group_of(model: Model, name: str) -> str:

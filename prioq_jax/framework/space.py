@@ -10,10 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from prioq_jax.markov.moves import Moves, take
+from prioq_jax.markov.indexing import Indices, opaque, take
+from prioq_jax.markov.moves import Moves, Pattern
 
 # The change in each count, the states [S] in which the move can happen, and its rate there, broadcast to [S, B].
 Move = tuple[Sequence[int | np.ndarray], np.ndarray | bool, ArrayLike]
+
+# A distribution needs three copies of its box.
+_MOST_CELLS = 2**29 // 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +30,11 @@ class Space:
     @classmethod
     def box(cls, **sizes: int) -> "Space":
         """Every combination of counts below these sizes, the last varying fastest."""
+        if (cells := math.prod(sizes.values())) > _MOST_CELLS:
+            raise ValueError(
+                f"a distribution over {', '.join(sizes)} needs {3 * cells / 2**27:.3g} GiB for one point, past the "
+                f"limit of {3 * _MOST_CELLS / 2**27:.0f} GiB; use smaller sizes"
+            )
         return cls(tuple(sizes), np.indices(tuple(sizes.values())).reshape(len(sizes), -1).T)
 
     def __len__(self) -> int:
@@ -71,12 +80,16 @@ class Space:
             targets.append(self.find(self.states[source] + shift[source]))
             rates.append(take(jnp.broadcast_to(rate, (len(self), lanes)), source))
             assert (targets[-1] >= 0).all(), "a move leaves the space"
-        return Moves(len(self), np.concatenate(sources), np.concatenate(targets), jnp.concatenate(rates))
+        return Moves(Pattern.of(len(self), np.concatenate(sources), np.concatenate(targets)), jnp.concatenate(rates))
 
     def to_box(self, vector: Array) -> Array:
-        """[S, ...] to [*shape, ...], with 0 where there is no state."""
-        box = jnp.zeros((math.prod(self.shape), *vector.shape[1:]))
-        return box.at[self.cells].set(vector, unique_indices=True).reshape(*self.shape, *vector.shape[1:])
+        return to_box(self.cells, self.shape, vector)
 
     def from_box(self, box: Array) -> Array:
         return take(box.reshape(math.prod(self.shape), *box.shape[len(self.shape) :]), self.cells)
+
+
+def to_box(cells: Indices, shape: tuple[int, ...], vector: Array) -> Array:
+    """[S, ...] to [*shape, ...], with 0 in the cells that are no state."""
+    box = jnp.zeros((math.prod(shape), *vector.shape[1:]))
+    return box.at[opaque(cells)].set(vector, unique_indices=True).reshape(*shape, *vector.shape[1:])

@@ -1,54 +1,101 @@
 """The time to absorption that is spent in some states only: the clock stops in the others."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prioq_jax._pytrees import pytree
 from prioq_jax.markov.elimination import SparseSolver
 from prioq_jax.markov.first_passage import Absorbing, Passage
-from prioq_jax.markov.moves import Moves, Stepper, sum_by, take, uniformised
+from prioq_jax.markov.indexing import NOWHERE, Indices, take, take_or_zero
+from prioq_jax.markov.moves import Moves, Pattern, Stepper, state_capacity
+from prioq_jax.markov.padding import Fit, filled_up
 from prioq_jax.markov.stationary import inverse
+from prioq_jax.markov.uniformisation import uniformised
 
 
+@pytree
+class _SomeMoves:
+    pattern: Pattern
+    numbers: Indices  # among all the moves
+
+    @classmethod
+    def of(cls, pattern: Pattern, kept: np.ndarray) -> "_SomeMoves":
+        return cls(pattern, filled_up(np.flatnonzero(kept), len(pattern.sources), NOWHERE))
+
+    def among(self, moves: Moves) -> Moves:
+        return Moves(self.pattern, take_or_zero(moves.weights, self.numbers))
+
+
+@pytree
+class _Stopped:
+    """The states in which the clock stands still, as a chain of their own."""
+
+    solver: SparseSolver
+    inner: _SomeMoves
+    resuming: _SomeMoves
+    states: Indices  # each one's number among all states
+    places: Indices  # each state's number among these
+
+
+@pytree
 class Censored:
-    """For a pattern of moves, a mask [S] of the states in which time is `counted`, and the states that `can_fail`."""
+    counted: Array  # [S, 1]: the states in which the clock runs
+    running: _SomeMoves
+    stopped: _Stopped | None  # None if success is certain once the clock stops, so that there is nothing to solve
 
-    def __init__(self, sources: np.ndarray, targets: np.ndarray, counted: np.ndarray, can_fail: np.ndarray) -> None:
-        self._counted, self._stopped = counted[:, None], np.flatnonzero(~counted)
-        self._running, self._resuming = counted[sources], ~counted[sources] & counted[targets]
-        self._among = ~counted[sources] & ~counted[targets]
-        self._solver = None
-        # Otherwise success is certain once the clock stops, and there is nothing to solve.
-        if self._resuming.any() or not counted[can_fail].all():
-            ends = (np.searchsorted(self._stopped, states[self._among]) for states in (sources, targets))
-            self._solver = SparseSolver(len(self._stopped), *ends)
+    @classmethod
+    def of(
+        cls, sources: np.ndarray, targets: np.ndarray, counted: np.ndarray, can_fail: np.ndarray, fit: Fit
+    ) -> "Censored":
+        """For a pattern of moves, a mask [S] of the states in which time is counted, and the states that can fail."""
+        capacity = state_capacity(len(counted), fit)
+
+        def some(kept: np.ndarray) -> _SomeMoves:
+            return _SomeMoves.of(Pattern.of(len(counted), sources[kept], targets[kept], fit), kept)
+
+        resuming = ~counted[sources] & counted[targets]
+        stopped = None
+        if resuming.any() or not counted[can_fail].all():
+            states = np.flatnonzero(~counted)
+            places = np.where(counted, NOWHERE, np.cumsum(~counted) - 1)
+            inner = ~counted[sources] & ~counted[targets]
+            solver = SparseSolver.of(len(states), places[sources[inner]], places[targets[inner]], fit)
+            stopped = _Stopped(
+                solver=solver,
+                inner=_SomeMoves.of(solver.pattern, inner),
+                resuming=some(resuming),
+                states=filled_up(states, solver.size, NOWHERE),
+                places=filled_up(places, capacity, NOWHERE),
+            )
+        return cls(filled_up(counted, capacity, False)[:, None], some(counted[sources]), stopped)  # type: ignore[arg-type]
 
     def passage(self, chain: Absorbing) -> Passage:
-        ends, resuming = chain.success + chain.failure, _only(chain.moves, self._resuming)
-        if self._solver is None:
-            succeeds, times = jnp.where(self._counted, 0, jnp.ones_like(ends)), None
-        else:
-            leak = take(ends + resuming.outflow(), self._stopped)
-            times = inverse(self._solver, _only(chain.moves, self._among).weights, leak)
-            succeeds = self._in_all_states(times.of_column(take(chain.success, self._stopped)))
+        ends = chain.success + chain.failure
+        settle, succeeds = self._while_stopped(chain)
+        running = self.running.among(chain.moves)
+        tick, rate = uniformised(running, self.counted * ends)
+        via_stop = running.scaled(take(succeeds, running.pattern.targets)).outflow()
+        success = (self.counted * chain.success + via_stop) / jnp.asarray(rate)
+        at_once = chain.at_once + (chain.start * succeeds).sum(axis=0)
+        stepper = Stepper(lambda mass: settle(tick(mass)), rate)
+        return Passage(stepper, settle(chain.start), at_once, success, chain.in_use)
+
+    def _while_stopped(self, chain: Absorbing) -> tuple[Callable[[Array], Array], Array]:
+        """A map that moves mass on to where the clock runs again, and the chance [S, B] of success before that."""
+        stopped = self.stopped
+        if stopped is None:
+            return lambda mass: self.counted * mass, jnp.where(self.counted, 0, jnp.ones_like(chain.start))
+        resuming = stopped.resuming.among(chain.moves)
+        leak = take_or_zero(chain.success + chain.failure + resuming.outflow(), stopped.states)
+        times = inverse(stopped.solver, stopped.inner.among(chain.moves).weights, leak)
         resume = resuming.transport()
 
         def settle(mass: Array) -> Array:
-            """Move the mass in stopped states on to where the clock runs again."""
-            if times is None:
-                return self._counted * mass
-            return self._counted * mass + resume(self._in_all_states(times.of_row(take(mass, self._stopped))))
+            time_stopped = times.of_row(take_or_zero(mass, stopped.states))
+            return self.counted * mass + resume(take_or_zero(time_stopped, stopped.places))
 
-        running = _only(chain.moves, self._running)
-        tick, rate = uniformised(running, self._counted * ends)
-        via_stop = running._replace(weights=running.weights * take(succeeds, running.targets)).outflow()
-        success = (self._counted * chain.success + via_stop) / jnp.asarray(rate)
-        at_once = chain.at_once + (chain.start * succeeds).sum(axis=0)
-        return Passage(Stepper(lambda mass: settle(tick(mass)), rate), settle(chain.start), at_once, success)
-
-    def _in_all_states(self, vector: Array) -> Array:
-        return sum_by(self._stopped, len(self._counted), vector)
-
-
-def _only(moves: Moves, kept: np.ndarray) -> Moves:
-    return Moves(moves.size, moves.sources[kept], moves.targets[kept], take(moves.weights, np.flatnonzero(kept)))
+        succeeds = times.of_column(take_or_zero(chain.success, stopped.states))
+        return settle, take_or_zero(succeeds, stopped.places)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prioq_jax.markov.lanes import row, rows, with_row
+from prioq_jax.markov.padding import Extent, scan_over
 from prioq_jax.markov.sums import padded, products, sum_of
 
 _Three = tuple[Array, Array, Array]
@@ -17,8 +18,8 @@ class Climb(NamedTuple):
     unique: Array  # [B]: false if nothing crosses some cut in either direction
 
 
-def climb(rise: Array, fall: Array, pending: Array, sources: Array, unit: Array | float = 1.0) -> Climb:
-    """Add states above a mass of 1, each from the balance of the flows across the cut below it.
+def climb(count: Extent, rise: Array, fall: Array, pending: Array, sources: Array, unit: Array | float = 1.0) -> Climb:
+    """Add `count` states above a mass of 1, each from the balance of the flows across the cut below it.
 
     A state falls with chance `fall` [B], and jumps over the d-th cut above it with chance `rise[d]`. The mass so far
     sends `pending` [D, B] and `sources` [count, B] over the cuts to come; both are in units of `unit`. The mass is
@@ -35,13 +36,13 @@ def climb(rise: Array, fall: Array, pending: Array, sources: Array, unit: Array 
         return (pending, first_share * kept, unique & (mass > 0)), (kept, state)
 
     first = (pending, jnp.ones_like(fall), jnp.ones(fall.shape, bool))
-    (_, below, unique), (kept, states) = lax.scan(add_state, first, sources)
-    return Climb(below, states * products(kept, reverse=True)[1:], unique)
+    (_, below, unique), (kept, states) = scan_over(count, add_state, first, sources)
+    return Climb(below, states * products(count.masked(kept, 1), reverse=True)[1:], unique)
 
 
-def stationary(rise: Array, fall: Array, top: int) -> tuple[Array, Array]:
+def stationary(rise: Array, fall: Array, top: Extent) -> tuple[Array, Array]:
     """The stationary law [top + 1, B] of such a chain with a ceiling, and whether it is unique."""
-    below, states, unique = climb(rise, fall, rise, jnp.zeros((top, len(fall))))
+    below, states, unique = climb(top, rise, fall, rise, jnp.zeros((top.capacity, len(fall))))
     return jnp.concatenate([below[None], states]), unique
 
 
@@ -53,7 +54,7 @@ class Leaky(NamedTuple):
     entries: Array  # [top, D, B]: the chance that a step from d + 1 states below leads to the state, from above or not
 
     @classmethod
-    def of(cls, jumps: Array, at_least: Array, fall: Array, leak: Array, top: int) -> "Leaky":
+    def of(cls, jumps: Array, at_least: Array, fall: Array, leak: Array, top: Extent) -> "Leaky":
         """`jumps[d]` [D, B] is the chance of going up by d + 1, and `at_least` its tail sums."""
 
         def eliminate(above: _Three, _: None) -> tuple[_Three, Leaky]:
@@ -63,7 +64,7 @@ class Leaky(NamedTuple):
             onward = jumps + padded(entries[1:], after=1) * (fall * stay)
             return (onward, leak + lost_below[0], padded(lost_below[1:], after=1)), cls(stay, fall * stay, entries)
 
-        return lax.scan(eliminate, (at_least, leak, jnp.zeros_like(jumps)), length=top, reverse=True)[1]
+        return scan_over(top, eliminate, (at_least, leak, jnp.zeros_like(jumps)), reverse=True)[1]
 
     def visits(self, at_zero: Array, inflow: Array) -> tuple[Array, Array]:
         """The visits [top + 1, B], given those to state 0 and an `inflow` [top, B]; and their sum from state 1 up."""

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from prioq_jax.markov.forward_mode import is_varied
-from prioq_jax.markov.moves import Moves, Stepper, uniformised
+from prioq_jax.markov.moves import Moves, Pattern, Stepper
 from prioq_jax.markov.roots import first_whole, implicit_root, increasing_root
-from prioq_jax.markov.uniformisation import NEGLIGIBLE, STRIDE, Clock, follow_witness, most_ticks
+from prioq_jax.markov.uniformisation import NEGLIGIBLE, STRIDE, Clock, follow_witness, most_ticks, uniformised
 
 _TRUNCATION = 1e-17
 _WITNESS_SPENT = 1e-14
@@ -71,6 +71,7 @@ class Passage:
     start: Array  # [S, B]: weights that need not sum to 1
     at_once: Array  # [B]: the weight of success at time 0
     success: Array  # [S, B]: the chance of success at the next tick
+    in_use: Array | bool = True  # [S, 1]: false for a state that only pads
 
     @property
     def discrete(self) -> bool:
@@ -127,9 +128,13 @@ class Passage:
             return ticks + STRIDE, mass, witness, sums, ~left
 
         start = self._scaled(self.start)
-        varied, witness = is_varied(self.chain.step(start)), jnp.full(start.shape, 1 / len(start))
+        varied = is_varied(self.chain.step(start))
+        in_use = jnp.broadcast_to(self.in_use, start.shape)
+        states = jnp.maximum(in_use[:, 0].sum(), 1)
+        witness = in_use / states.astype(float)
+        limit = most_ticks(states)
         first = (jnp.array(0), start, witness, sums, jnp.zeros(len(self.at_once), bool))
-        last = lax.while_loop(lambda now: ~now[-1].all() & (now[0] < most_ticks(len(start))), stride, first)
+        last = lax.while_loop(lambda now: ~now[-1].all() & (now[0] < limit), stride, first)
         return last[-2:]
 
 
@@ -141,28 +146,37 @@ class Absorbing(NamedTuple):
     at_once: Array  # [B]: the weight of success at time 0
     success: Array  # [S, B]: rates
     failure: Array | float = 0.0
+    in_use: Array | bool = True  # [S, 1]: false for a state that only pads
 
     @classmethod
-    def countdown(cls, weights: Array, rate: Array) -> "Absorbing":
-        """k stages of one `rate` [B], with weight `weights[k]`."""
+    def countdown(cls, weights: Array, rate: Array, most_stages: Array | int) -> "Absorbing":
+        """k stages of one `rate` [B], with weight `weights[k]`, which is 0 beyond `most_stages`."""
         start = weights[1:] if len(weights) > 1 else jnp.zeros_like(weights)
         later = np.arange(1, len(start))
-        moves = Moves(len(start), later, later - 1, jnp.broadcast_to(rate, start[1:].shape))
-        return cls(moves, start, weights[0], jnp.zeros_like(start).at[0].set(rate))
+        moves = Moves(Pattern.of(len(start), later, later - 1), jnp.broadcast_to(rate, start[1:].shape))
+        success = jnp.zeros_like(start).at[0].set(rate)
+        return cls(moves, start, weights[0], success, in_use=jnp.arange(len(start))[:, None] < most_stages)
 
-    def passage(self, then: Array | None = None) -> Passage:
-        """The law of the time to success, followed by an exponential stage of rate `then` [B] if that is given."""
-        if then is None:
-            chain = uniformised(self.moves, self.success + self.failure)
-            return Passage(chain, self.start, self.at_once, self.success / jnp.asarray(chain.rate))
-        zeros, leak = jnp.zeros_like(self.start), jnp.vstack([self.success + self.failure, then])
-        inner, rate = uniformised(self.moves._replace(size=self.moves.size + 1), leak)
+    def passage(self) -> Passage:
+        """The law of the time to success."""
+        chain = uniformised(self.moves, self.success + self.failure)
+        return Passage(chain, self.start, self.at_once, self.success / jnp.asarray(chain.rate), self.in_use)
+
+    def passage_and_stage(self, stage_rate: Array) -> Passage:
+        """The law of the time to success, followed by an exponential stage of this rate [B]."""
+        chain = uniformised(self.moves, self.success + self.failure, at_least=stage_rate)
+        rate = jnp.asarray(chain.rate)
+        stage_ends = stage_rate / rate
 
         def step(mass: Array) -> Array:
-            return inner(mass).at[-1].add((mass[:-1] * self.success).sum(axis=0) / jnp.asarray(rate))
+            before, in_stage = mass[:-1], mass[-1]
+            entering = (before * self.success).sum(axis=0) / rate
+            return jnp.vstack([chain.step(before), (1 - stage_ends) * in_stage + entering])
 
         start = jnp.vstack([self.start, self.at_once])
-        return Passage(Stepper(step, rate), start, zeros[0], jnp.vstack([zeros, then / jnp.asarray(rate)]))
+        success = jnp.vstack([jnp.zeros_like(self.start), stage_ends])
+        in_use = jnp.vstack([jnp.broadcast_to(self.in_use, (len(self.start), 1)), True])
+        return Passage(Stepper(step, rate), start, jnp.zeros_like(self.at_once), success, in_use)
 
 
 def quantiles(law: TimeLaw, levels: Array, mean: Array, variance: Array) -> tuple[Array, Array]:

@@ -30,20 +30,20 @@ def forward_mode(function: Function, *, compile_with: Callable[[Any], Any] = lam
     def push_forward(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(primals)
         directions = jax.tree.leaves(tangents)
-        varying = [k for k, leaf in enumerate(leaves) if _is_real(leaf) and type(directions[k]) is not SymbolicZero]
+        varying = [k for k, leaf in enumerate(leaves) if is_real(leaf) and type(directions[k]) is not SymbolicZero]
 
         def of_leaves(*leaves: Array) -> Any:
             return function(*jax.tree.unflatten(structure, leaves))
 
         if not varying:
             value = differentiable(*primals)
-            return value, jax.tree.map(_zero_tangent, value)
-        with_jacobian = functools.partial(_value_and_jacobian, of_leaves, varying)
+            return value, jax.tree.map(zero_tangent, value)
+        with_jacobian = functools.partial(value_and_jacobian, of_leaves, varying)
         value, jacobians = forward_mode(with_jacobian, compile_with=compile_with)(*leaves)
         direction = _stack([directions[k] for k in varying])
         outputs, output_structure = jax.tree.flatten(value)
         slopes = iter(jacobians)
-        changes = [_apply(next(slopes), direction) if _is_real(out) else _zero_tangent(out) for out in outputs]
+        changes = [_apply(next(slopes), direction) if is_real(out) else zero_tangent(out) for out in outputs]
         return value, jax.tree.unflatten(output_structure, changes)
 
     differentiable.defjvp(push_forward, symbolic_zeros=True)
@@ -63,7 +63,7 @@ def _one_if_varied(array: Array) -> Array:
 _one_if_varied.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
 
 
-def _value_and_jacobian(function: Callable[..., Any], varying: list[int], *leaves: Array) -> tuple[Any, list[Array]]:
+def value_and_jacobian(function: Callable[..., Any], varying: Sequence[int], *leaves: Array) -> tuple[Any, list[Array]]:
     """The value, and for each of its real leaves [..., B] a Jacobian [D, ..., B] in the D varying inputs."""
     inputs = [leaves[k] for k in varying]
     *starts, count = itertools.accumulate((math.prod(leaf.shape[:-1]) for leaf in inputs), initial=0)
@@ -71,7 +71,7 @@ def _value_and_jacobian(function: Callable[..., Any], varying: list[int], *leave
     def of_inputs(*inputs: Array) -> tuple[list[Array], Any]:
         replaced = dict(zip(varying, inputs, strict=True))
         value = function(*(replaced.get(k, leaf) for k, leaf in enumerate(leaves)))
-        return [out for out in jax.tree.leaves(value) if _is_real(out)], value
+        return [out for out in jax.tree.leaves(value) if is_real(out)], value
 
     def along(direction: Array) -> tuple[Any, list[Array]]:
         units = [_unit(direction - start, leaf) for start, leaf in zip(starts, inputs, strict=True)]
@@ -99,9 +99,9 @@ def _apply(jacobian: Array, direction: Array) -> Array:
     return (jacobian * jnp.expand_dims(direction, range(1, jacobian.ndim - 1))).sum(axis=0)
 
 
-def _is_real(leaf: Array) -> bool:
+def is_real(leaf: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
-def _zero_tangent(leaf: Array) -> Any:
-    return jnp.zeros_like(leaf) if _is_real(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
+def zero_tangent(leaf: Array) -> Any:
+    return jnp.zeros_like(leaf) if is_real(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)

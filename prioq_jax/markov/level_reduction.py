@@ -5,7 +5,6 @@ rates that do not depend on the phase, and falls only in the first few phases, t
 ends in a gate, or by leaking away, and its matrix has that many columns, however many phases there are.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from prioq_jax._pytrees import pytree, static
 from prioq_jax.markov.dense import expected_times, matmul, shifted, vecmat
 from prioq_jax.markov.lanes import row, with_row
+from prioq_jax.markov.padding import Extent, scan_over
 from prioq_jax.markov.skip_free import SkipFree, invert_skip_free
 from prioq_jax.markov.stationary import Inverse
+from prioq_jax.markov.sums import resized
 
 # Where the level below is reached, or the leak: [..., gates + 1, B] from the gates, and from the upper phases.
 _Passage = tuple[Array, Array]
@@ -42,20 +44,20 @@ class _Level(NamedTuple):
         return vecmat((entering[:gates] + vecmat(entering[gates:], self.to_gates)[:gates]), self.gate_times)
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class LevelSolver:
     """Vectors are [levels × phases, B], the phase varying fastest."""
 
-    levels: int
-    phases: int
+    levels: Extent
+    phases: int = static()
 
     @property
     def size(self) -> int:
-        return self.levels * self.phases
+        return self.levels.capacity * self.phases
 
     def net_inflow(self, rates: LevelRates, vector: Array) -> Array:
-        pmf = vector.reshape(self.levels, self.phases, -1)
-        fall = jnp.pad(rates.fall, ((0, self.phases - len(rates.fall)), (0, 0))) * _above_first(self.levels)
+        pmf = self._by_level(vector)
+        fall = resized(rates.fall, self.phases) * _above_first(len(pmf))
         flows = [(fall, 0, -1), (rates.phase_down, 1, -1)]
         flows += [(rates.rise[:, k, None], 0, k + 1) for k in range(rates.rise.shape[1])]
         flows += [(rates.phase_up[:, k], 1, k + 1) for k in range(rates.phase_up.shape[1])]
@@ -63,21 +65,26 @@ class LevelSolver:
         return jnp.reshape(net, vector.shape)
 
     def invert(self, rates: LevelRates, leak: Array) -> Inverse:
-        levels = _censor_levels(rates, leak.reshape(self.levels, self.phases, -1))
+        levels = _censor_levels(self.levels, rates, self._by_level(leak))
 
         def of_row(vector: Array) -> Array:
-            entering = _descend(rates, levels, vector.reshape(self.levels, self.phases, -1))
-            return _ascend(rates, levels, entering).reshape(vector.shape)
+            entering = _descend(self.levels, rates, levels, self._by_level(vector))
+            return _ascend(self.levels, rates, levels, entering).reshape(vector.shape)
 
         def of_first_state() -> Array:
-            entering = jnp.zeros_like(leak).at[0].set(1).reshape(self.levels, self.phases, -1)
-            return _ascend(rates, levels, entering).reshape(leak.shape)
+            entering = self._by_level(jnp.zeros_like(leak).at[0].set(1))
+            return _ascend(self.levels, rates, levels, entering).reshape(leak.shape)
 
         return Inverse(of_row, lambda vector: jax.linear_transpose(of_row, vector)(vector)[0], of_first_state)
 
+    def _by_level(self, vector: Array) -> Array:
+        return vector.reshape(self.levels.capacity, self.phases, -1)
 
-def _censor_levels(rates: LevelRates, leak: Array) -> _Level:
-    (gates, lanes), phases, jumps = rates.fall.shape, len(rates.phase_down), rates.rise.shape[1]
+
+def _censor_levels(extent: Extent, rates: LevelRates, leak: Array) -> _Level:
+    gates, lanes = rates.fall.shape
+    phases = len(rates.phase_down)
+    jumps = rates.rise.shape[1]
     among_gates, to_upper = _from_gates(rates)
     into_last_gate = np.eye(gates + 1)[gates - 1][:, None] * rates.phase_down[gates]
     stays_leaked = jnp.broadcast_to(np.eye(gates + 1)[gates:, :, None], (1, gates + 1, lanes))
@@ -104,22 +111,25 @@ def _censor_levels(rates: LevelRates, leak: Array) -> _Level:
         return [(from_gates, matmul(to_gates, square)), *longer], _Level(upper, to_gates, times)
 
     none = [(jnp.zeros_like(among_gates), jnp.zeros((phases - gates, gates + 1, lanes)))] * jumps
-    return lax.scan(censor, none, (rates.rise, rates.fall * _above_first(len(leak)), leak, uppers), reverse=True)[1]
+    by_level = (rates.rise, rates.fall * _above_first(len(leak)), leak, uppers)
+    return scan_over(extent, censor, none, by_level, reverse=True)[1]
 
 
-def _descend(rates: LevelRates, levels: _Level, sources: Array) -> Array:
+def _descend(extent: Extent, rates: LevelRates, levels: _Level, sources: Array) -> Array:
     """The mass [levels, phases, B] that starts in each state, or first comes down to its level there."""
 
     def descend(from_above: Array, level: tuple[Array, _Level]) -> tuple[Array, Array]:
-        entering = level[0] + _padded(from_above, len(level[0]))
+        entering = level[0] + resized(from_above, len(level[0]))
         return level[1].in_gates(entering) * rates.fall, entering
 
-    return lax.scan(descend, jnp.zeros_like(rates.fall), (sources, levels), reverse=True)[1]
+    return scan_over(extent, descend, jnp.zeros_like(rates.fall), (sources, levels), reverse=True)[1]
 
 
-def _ascend(rates: LevelRates, levels: _Level, entering: Array) -> Array:
+def _ascend(extent: Extent, rates: LevelRates, levels: _Level, entering: Array) -> Array:
     """The time [levels, phases, B] that this mass spends in each state."""
-    (count, phases, lanes), gates, jumps = entering.shape, len(rates.fall), rates.rise.shape[1]
+    count, phases, lanes = entering.shape
+    gates = len(rates.fall)
+    jumps = rates.rise.shape[1]
     to_upper = _from_gates(rates)[1]
 
     def ascend(risen: Array, numbered: tuple[Array, Array, Array, _Level]) -> tuple[Array, Array]:
@@ -129,20 +139,22 @@ def _ascend(rates: LevelRates, levels: _Level, entering: Array) -> Array:
         def come_down(k: Array, flow: Array) -> Array:
             height = jumps - 1 - k
             above = jax.tree.map(lambda part: row(part, jnp.minimum(number + height, count - 1)), levels)
-            return row(risen, height - 1) + _padded(above.in_gates(flow) * rates.fall, phases)
+            return row(risen, height - 1) + resized(above.in_gates(flow) * rates.fall, phases)
 
         entering = entering + lax.fori_loop(0, jumps - 1, come_down, risen[-1])
         in_gates = level.in_gates(entering)
-        in_upper = level.upper.times(entering[gates:] + _padded(vecmat(in_gates, to_upper), phases - gates))
+        in_upper = level.upper.times(entering[gates:] + resized(vecmat(in_gates, to_upper), phases - gates))
         times = jnp.concatenate([in_gates, in_upper])
         return shifted(risen, 0, -1) + rise[:, None] * times, times
 
-    return lax.scan(ascend, jnp.zeros((jumps, phases, lanes)), (jnp.arange(count), entering, rates.rise, levels))[1]
+    by_level = (jnp.arange(count), entering, rates.rise, levels)
+    return scan_over(extent, ascend, jnp.zeros((jumps, phases, lanes)), by_level)[1]
 
 
 def _from_gates(rates: LevelRates) -> tuple[Array, Array]:
     """The gates' own moves: among themselves [gates, gates + 1, B], and to the first few upper phases."""
-    (gates, lanes), (phases, jumps, _) = rates.fall.shape, rates.phase_up.shape
+    gates, lanes = rates.fall.shape
+    phases, jumps, _ = rates.phase_up.shape
     jump = np.arange(min(phases, gates + jumps)) - np.arange(gates)[:, None]
     up = rates.phase_up[np.arange(gates)[:, None], np.clip(jump - 1, 0, jumps - 1)]
     moves = ((jump >= 1) & (jump <= jumps))[..., None] * up + (jump == -1)[..., None] * rates.phase_down[:gates, None]
@@ -155,7 +167,3 @@ def _with_leak(moves: Array, leak: Array) -> Array:
 
 def _above_first(levels: int) -> np.ndarray:
     return (np.arange(levels) > 0)[:, None, None]
-
-
-def _padded(vector: Array, length: int) -> Array:
-    return jnp.pad(vector, ((0, length - len(vector)), (0, 0)))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.markov.moves import take
+from prioq_jax.markov.indexing import take
 from prioq_jax.markov.sums import counting, padded, resized
 
 MASS, EXCESS = -2, -1

@@ -28,7 +28,7 @@ class Inverse(NamedTuple):
 
 
 class Solver(Protocol):
-    """A pattern of moves. Its `rates` are a pytree of arrays [..., B], in which Q is linear."""
+    """A pattern of moves, and a pytree. Its `rates` are a pytree of arrays [..., B], in which Q is linear."""
 
     @property
     def size(self) -> int: ...
@@ -63,30 +63,33 @@ def saving_only_distributions(function: Function) -> Function:
 
 def stationary(solver: Solver, rates: Any) -> Array:
     """The long-run share of time [S, B] in each state. Where zero rates split the chain, it starts in state 0."""
-
-    @jax.custom_jvp
-    def of_rates(rates: Any) -> Array:
-        shape = (solver.size, jax.tree.leaves(rates)[0].shape[-1])
-        of_row, _, of_first_state = solver.invert(rates, jnp.full(shape, _LEAK))
-        times = of_first_state() if of_first_state else of_row(jnp.zeros(shape).at[0].set(1))
-        pmf = times / times.sum(axis=0)
-        return jnp.where(pmf < _RESIDUE, 0, pmf)
-
-    @of_rates.defjvp
-    def push_forward(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
-        pmf = checkpoint_name(of_rates(*primals), "stationary")
-        # With the checkpoint, reverse mode factors on its way back, and keeps no factors of a whole batch.
-        return pmf, jax.checkpoint(response, prevent_cse=False)(primals[0], pmf, tangents[0])
-
-    def response(rates: Any, pmf: Array, change: Any) -> Array:
-        # The change in flow has both signs and sums to 0. Draining it at each lane's likeliest state, which the chain
-        # reaches soon, keeps the derivatives of small probabilities accurate; a fixed state would not.
-        drain = jnp.arange(solver.size)[:, None] == jnp.argmax(lax.stop_gradient(pmf), axis=0)
-        shift = inverse(solver, rates, drain + _LEAK).of_row(solver.net_inflow(change, pmf))
-        return shift - pmf * shift.sum(axis=0)
-
-    peaks = [
-        leaf.max(axis=tuple(range(leaf.ndim - 1)), initial=0) for leaf in jax.tree.leaves(lax.stop_gradient(rates))
-    ]
+    leaves = jax.tree.leaves(lax.stop_gradient(rates))
+    peaks = [leaf.max(axis=tuple(range(leaf.ndim - 1)), initial=0) for leaf in leaves]
     fastest = functools.reduce(jnp.maximum, peaks)
-    return of_rates(jax.tree.map(lambda leaf: leaf / jnp.where(fastest > 0, fastest, 1), rates))
+    return _stationary(solver, jax.tree.map(lambda leaf: leaf / jnp.where(fastest > 0, fastest, 1), rates))
+
+
+@jax.custom_jvp
+def _stationary(solver: Solver, rates: Any) -> Array:
+    shape = (solver.size, jax.tree.leaves(rates)[0].shape[-1])
+    of_row, _, of_first_state = solver.invert(rates, jnp.full(shape, _LEAK))
+    times = of_first_state() if of_first_state else of_row(jnp.zeros(shape).at[0].set(1))
+    pmf = times / times.sum(axis=0)
+    return jnp.where(pmf < _RESIDUE, 0, pmf)
+
+
+@_stationary.defjvp
+def _push_forward(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    solver, rates = primals
+    pmf = checkpoint_name(_stationary(solver, rates), "stationary")
+    # With the checkpoint, reverse mode factors on its way back, and keeps no factors of a whole batch.
+    return pmf, jax.checkpoint(_response, prevent_cse=False)(solver, rates, pmf, tangents[1])
+
+
+def _response(solver: Solver, rates: Any, pmf: Array, change: Any) -> Array:
+    """How the stationary law answers a change in the rates."""
+    # The change in flow has both signs and sums to 0. Draining it at each lane's likeliest state, which the chain
+    # reaches soon, keeps the derivatives of small probabilities accurate; a fixed state would not.
+    drain = jnp.arange(solver.size)[:, None] == jnp.argmax(lax.stop_gradient(pmf), axis=0)
+    shift = inverse(solver, rates, drain + _LEAK).of_row(solver.net_inflow(change, pmf))
+    return shift - pmf * shift.sum(axis=0)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prioq_jax.markov.lanes import row, rows, with_row
+from prioq_jax.markov.padding import Extent
 
 # Terms that are written out, so that they fuse into one pass over memory.
 _MOST_UNROLLED = 16
@@ -55,6 +56,24 @@ def lumped(values: Array, length: int) -> Array:
     if len(values) <= length:
         return values
     return jnp.concatenate([values[: length - 1], total(values[length - 1 :])[None]])
+
+
+def lumped_at(values: Array, top: Extent) -> Array:
+    """Entry `top` takes in all later ones. Those that are kept as padding become 0."""
+    values = lumped(values, top.capacity + 1)
+    if not top.is_padded:
+        return values
+    index = counting(values)
+    from_top = total(jnp.where(index >= top.size, values, 0))
+    return jnp.where(index < top.size, values, jnp.where(index == top.size, from_top, 0))
+
+
+def reversed_within(values: Array, length: Extent) -> Array:
+    """The first `length` entries in reverse order, and then zeros up to the capacity."""
+    backwards = resized(values, length.capacity)[::-1]
+    if not length.is_padded:
+        return backwards
+    return rows(padded(backwards, after=length.capacity), length.capacity - length.size, length.capacity)
 
 
 def counting(like: Array) -> Array:

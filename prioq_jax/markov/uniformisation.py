@@ -1,4 +1,4 @@
-"""How many ticks a chain has made by given times: Poisson many in continuous time, exactly so many in discrete."""
+"""Jensen's uniformisation: a chain that moves at the ticks of a clock, and how many it has made by given times."""
 
 import math
 from typing import NamedTuple
@@ -6,17 +6,31 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prioq_jax.markov.moves import Stepper
+from prioq_jax.markov.moves import Moves, Stepper
 
 # Ticks between two looks at a stopping rule.
 STRIDE = 16
 # Below this, mass is of no account: results are promised down to 1e-280, and stationary laws are cut at 1e-296.
 NEGLIGIBLE = 1e-294
+# Ticking a little faster than the busiest state keeps the chance of staying put clear of cancellation, and makes
+# the chain aperiodic.
+_HEADROOM = 1.03125
 
 
-def most_ticks(states: int) -> int:
+def uniformised(moves: Moves, leak: Array | float = 0.0, *, at_least: Array | float = 0.0) -> Stepper:
+    """For a continuous-time chain that loses mass at the rates `leak` [S, B]. Its ticks outpace `at_least` too."""
+    outflow = moves.outflow() + leak
+    # No result depends on the rate of ticks, so it needs no derivative.
+    busiest = lax.stop_gradient(jnp.maximum(outflow.max(axis=0), at_least))
+    rate = _HEADROOM * jnp.where(busiest > 0, busiest, 1)
+    stay = 1 - outflow / rate
+    transport = Moves(moves.pattern, moves.weights / rate).transport()
+    return Stepper(lambda pmf: stay * pmf + transport(pmf), rate)
+
+
+def most_ticks(states: Array | int) -> Array:
     """Where an iteration gives up: after some tens of seconds for one lane."""
-    return min(max(10**10 // states, 10_000), 5_000_000)
+    return jnp.clip(10**10 // states, 10_000, 5_000_000)
 
 
 def follow_witness(chain: Stepper, witness: Array, varied: Array) -> Array:
@@ -33,6 +47,8 @@ def follow_witness(chain: Stepper, witness: Array, varied: Array) -> Array:
 
 
 class Clock(NamedTuple):
+    """Ticks are Poisson many in continuous time, and exactly so many in discrete time."""
+
     mean: Array  # [T, B]: the expected number of ticks by each time
     random: bool
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from prioq_jax._names import unknown
+from prioq_jax.framework import inspection
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.framework.results.distribution import Distribution
 from prioq_jax.framework.results.status import describe_failures
@@ -114,7 +115,7 @@ def delay(
     ax = drawing.axes_or_new(ax)
     for law, label, indices in zip(delays, labels, points, strict=True):
         at = _times_into_tail(law) if times is None else np.sort(np.ravel(times))
-        steps = "steps-post" if law._model._discrete else "default"
+        steps = "steps-post" if inspection.is_discrete(law._model) else "default"
         for tail, index in zip(np.reshape(law.sf(at), (len(indices), -1)), indices, strict=True):
             ax.plot(at, tail, drawstyle=steps, label=f"{label}{index}")
     if times is None:
@@ -126,4 +127,4 @@ def delay(
 def _times_into_tail(law: Delay) -> np.ndarray:
     last = float(np.nan_to_num(np.asarray(law.quantile(1 - _TAIL))).max()) or 1.0
     times = np.linspace(0, last, _TIMES)
-    return np.round(times) if law._model._discrete else times
+    return np.round(times) if inspection.is_discrete(law._model) else times

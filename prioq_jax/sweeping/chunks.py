@@ -5,14 +5,17 @@ import math
 import threading
 from collections.abc import Mapping
 from concurrent.futures import CancelledError
+from typing import Any
 
-import jax
 import numpy as np
 
+from prioq_jax.compilation import programs
+from prioq_jax.compilation.executables import Optimisation
 from prioq_jax.framework.results.status import Status
+from prioq_jax.markov.padding import Fit
 from prioq_jax.sweeping.columns import Batched, stacked
 from prioq_jax.sweeping.grid import Shape
-from prioq_jax.sweeping.request import Question, kernel
+from prioq_jax.sweeping.request import Request, trace_answer
 from prioq_jax.sweeping.template import Template
 
 STATUS = "status"
@@ -23,16 +26,18 @@ Results = dict[str, np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """The points of a chunk that share a kernel."""
+    """The points of a chunk that have the same sizes and options."""
 
     shape: Shape
     width: int  # points in each call; 0 if the model refuses the shape
     rows: np.ndarray | None  # along the first dimension; None for all
+    fit: Fit
+    optimisation: Optimisation
 
 
 @dataclasses.dataclass(frozen=True)
 class Chunk:
-    question: Question
+    request: Request
     template: Template
     extents: tuple[int, ...]
     columns: Mapping[str, tuple[int, np.ndarray]]  # each swept parameter's dimension, and its values there
@@ -55,18 +60,22 @@ class Chunk:
         # Repeating the last point fills the last call, and adds no iterations to it.
         padded = np.pad(points, (0, -len(points) % group.width), mode="edge")
         inputs = {name: self._values(name)[padded] for name, form in group.shape if isinstance(form, Batched)}
-        answer = kernel(self.question, group.shape)
+
+        def batch_from(first: int) -> dict[str, Any]:
+            return {name: stacked(column[first : first + group.width]) for name, column in inputs.items()}
+
+        try:
+            answer = trace_answer(self.request, self.template, group.shape, batch_from(0), group.fit)
+        except ValueError:
+            return  # The measures do not exist for this shape. Its points stay INVALID, and the warning says why.
         for first in range(0, len(points), group.width):
             if stop.is_set():
                 raise CancelledError
-            call, used = slice(first, first + group.width), min(group.width, len(points) - first)
-            try:
-                values, status = answer(self.template, {name: stacked(column[call]) for name, column in inputs.items()})
-            except jax.errors.JaxRuntimeError:
-                raise
-            except ValueError:
-                return  # The measures do not exist for this shape. Its points stay INVALID, and the warning says why.
-            places = slice(first, first + used) if group.rows is None else points[call]
+            values, status = programs.run(
+                answer, self.template.leaves, batch_from(first), optimisation=group.optimisation
+            )
+            used = min(group.width, len(points) - first)
+            places = slice(first, first + used) if group.rows is None else points[first : first + used]
             for name, value in {**values, STATUS: status}.items():
                 if name in results:
                     results[name][places] = np.asarray(value)[:used] if inputs else value

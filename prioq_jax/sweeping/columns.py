@@ -17,7 +17,7 @@ from prioq_jax.framework.parameters.pmf import Pmf
 
 @dataclasses.dataclass(frozen=True)
 class Fixed:
-    """A size, an option or None, which is part of the compiled kernel."""
+    """A size, an option or None, which is the same for a whole batch."""
 
     value: Hashable
 

@@ -25,7 +25,7 @@ _SIGNED_NUMBER = re.compile(r"[+-]\d+([.,]\d+)?")
 
 
 def require_room(plan: Plan, path: Path) -> None:
-    rows = plan.grid.count * (1 if plan.question.times is None else len(plan.question.times))
+    rows = plan.grid.count * (1 if plan.request.times is None else len(plan.request.times))
     as_text = rows * (len(plan.variables) + len(plan.coordinates)) * _BYTES_PER_CELL
     require_disk(path, plan.grid.count, as_text if _is_csv(path) else plan.grid.count * plan.bytes_per_point)
 

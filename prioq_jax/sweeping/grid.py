@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import math
 import os
 import re
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address
 from prioq_jax.sweeping.columns import Column, Form, column
@@ -21,7 +23,7 @@ from prioq_jax.sweeping.template import Template
 
 POINT = "point"
 
-# The form of each swept parameter. Points that agree in it share a compiled kernel.
+# The form of each swept parameter. Points that agree in it share a batch.
 Shape = tuple[tuple[str, Form], ...]
 
 
@@ -36,6 +38,11 @@ class Dimension:
 
     def __len__(self) -> int:
         return len(self.shape_of)
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """How many of its values have each shape."""
+        return np.bincount(self.shape_of) if len(self.shapes) > 1 else np.array([len(self)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,10 +92,10 @@ def spelling(name: object) -> str:
 
 def parameter_named(model: type[Model], heading: object) -> str | None:
     """The parameter, or entry of one, that a table's heading stands for."""
-    if heading in model._parameters:
+    if heading in inspection.parameters(model):
         return str(heading)
     field, bracket, entry = spelling(heading).partition("[")
-    known = {name.lower().replace("_", ""): name for name in model._parameters}
+    known = {name.lower().replace("_", ""): name for name in inspection.parameters(model)}
     name = known.get(field.replace("_", ""))
     return name and name + bracket + entry
 
@@ -137,11 +144,13 @@ def _read_table(model: type[Model], points: Any) -> tuple[list[Column], dict[str
             raise ValueError(f"points has two columns called {heading!r}; rename one")
         else:
             labels[str(heading)] = _label(series)
-    unused = [name for name in model._parameters if name not in {c.name for c in columns}]
+    unused = [name for name in inspection.parameters(model) if name not in {c.name for c in columns}]
     for heading, values in labels.items():
         _check_not_mistyped(heading, values, unused)
     if not columns:
-        raise ValueError(f"no column of points names a parameter. Choose from: {', '.join(model._parameters)}")
+        raise ValueError(
+            f"no column of points names a parameter. Choose from: {', '.join(inspection.parameters(model))}"
+        )
     return columns, labels
 
 

@@ -1,4 +1,4 @@
-"""Cut a grid into chunks, and choose for each shape the one batch width for which it is compiled."""
+"""Cut a grid into chunks, and choose for each shape the width of its calls and the fit of its kernel."""
 
 import itertools
 import json
@@ -9,11 +9,15 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from prioq_jax.compilation.executables import EXECUTABLES_KEPT
+from prioq_jax.framework import inspection
+from prioq_jax.framework.batching import effort
 from prioq_jax.framework.model import Model
+from prioq_jax.markov.padding import Fit
 from prioq_jax.sweeping.chunks import STATUS, Chunk, Group, Region
 from prioq_jax.sweeping.columns import Batched, stacked
 from prioq_jax.sweeping.grid import POINT, Dimension, Grid, Shape
-from prioq_jax.sweeping.request import KERNELS_KEPT, Question, fingerprint, kernel, model_at
+from prioq_jax.sweeping.request import Request, fingerprint, model_at, trace_answer
 
 T = TypeVar("T")
 # A shape by its index in each dimension.
@@ -27,6 +31,8 @@ _FOOTPRINT_OF_A_CALL = 2**22
 _VALUES_IN_A_CHUNK = 2**21
 _WIDEST_CALL = 4096
 _NARROWEST_CALL = 8
+# Sizes share a kernel only if their calls are equally wide.
+_SHARED_WIDTHS = (8, 128, 2048, 32_768)
 # How much more than solve() a transient or a delay is taken to cost, and how much wider an accelerator's calls are.
 _COST_OF_TIME = 16
 _ACCELERATOR_FACTOR = 64
@@ -37,12 +43,18 @@ _CHUNKS_WANTED = 16
 class Plan:
     """The chunks do not depend on the number of cores or workers, so any machine can resume a store."""
 
-    def __init__(self, grid: Grid, question: Question) -> None:
-        self.grid, self.question = grid, question
-        self._widest, by_class_count = self._survey()
+    def __init__(self, grid: Grid, request: Request) -> None:
+        self.grid = grid
+        self.request = request
+        self._footprints, by_class_count = self._survey()
+        self._widest = {key: self._widest_call(footprint) for key, footprint in self._footprints.items()}
+        self._fits = self._choose_fits()
+        # Sizes that share a kernel also share the choice of how hard to optimise it.
+        loose = [key for key, fit in self._fits.items() if fit is Fit.LOOSE]
+        self._loose_values = sum(self._points_of(key) * self._footprints[key] for key in loose) * self._passes
         self.extents = self._extents(self._points_in_a_chunk(values_per_point=1))
-        time = () if question.times is None else question.times.shape
-        timed = question.variables(self._members(by_class_count))
+        time = () if request.times is None else request.times.shape
+        timed = request.variables(self._members(by_class_count))
         self.variables = {name: time if over_time else () for name, over_time in timed.items()}
         self.values_per_point = sum(map(math.prod, self.variables.values()))
         self.extents = self._extents(self._points_in_a_chunk(self.values_per_point))
@@ -54,7 +66,7 @@ class Plan:
 
     @property
     def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
-        return self.grid.coordinates | ({} if self.question.times is None else {TIME: (TIME, self.question.times)})
+        return self.grid.coordinates | ({} if self.request.times is None else {TIME: (TIME, self.request.times)})
 
     def sizes_of(self, variable: str) -> dict[str, int]:
         return self.grid.sizes | dict(zip([TIME], self.variables.get(variable, ()), strict=False))
@@ -67,7 +79,7 @@ class Plan:
             "parameters": self.grid.template.record(),
             "dimensions": list(self.grid.sizes),
             "sweep": swept,
-            **json.loads(self.question.record),
+            **json.loads(self.request.record),
         }
 
     def regions(self) -> Iterator[Region]:
@@ -84,11 +96,8 @@ class Plan:
         # Only the first dimension, a table, can have several shapes within one chunk.
         present = [dimension.shape_of[span] for dimension, span in spans]
         keys = list(itertools.product(*(np.unique(shapes).tolist() for shapes in present)))
-        groups = tuple(
-            Group(self._shape(key), self._width(key), np.flatnonzero(present[0] == key[0]) if keys[1:] else None)
-            for key in keys
-        )
-        return Chunk(self.question, self.grid.template, tuple(map(len, present)), columns, groups, self.variables)
+        groups = tuple(self._group(key, np.flatnonzero(present[0] == key[0]) if keys[1:] else None) for key in keys)
+        return Chunk(self.request, self.grid.template, tuple(map(len, present)), columns, groups, self.variables)
 
     def why_invalid(self, index: tuple[int, ...]) -> str | None:
         """What the model says to the values at one point."""
@@ -97,7 +106,7 @@ class Plan:
         leaves = {c.name: c.values[row] for dimension, row in spans for c in dimension.columns}
         try:
             model_at(self.grid.template, shape, leaves)
-            jax.eval_shape(kernel(self.question, shape), self.grid.template, self._leaves(index, 1))
+            trace_answer(self.request, self.grid.template, shape, self._leaves(index, 1), Fit.LOOSE)
         except ValueError as error:
             return str(error)
         return None
@@ -106,6 +115,13 @@ class Plan:
 
     def _shape(self, key: Key) -> Shape:
         return tuple(pair for d, k in zip(self.grid.dimensions, key, strict=True) for pair in d.shapes[k])
+
+    def _group(self, key: Key, rows: np.ndarray | None) -> Group:
+        fit = self._fits.get(key, Fit.LOOSE)
+        return Group(self._shape(key), self._width(key), rows, fit, effort.optimisation_for(fit, self._loose_values))
+
+    def _points_of(self, key: Key) -> int:
+        return math.prod(int(d.counts[k]) for d, k in zip(self.grid.dimensions, key, strict=True))
 
     def _leaves(self, index: tuple[int, ...], width: int) -> dict[str, Any]:
         columns = [(c, row) for d, row in zip(self.grid.dimensions, index, strict=True) for c in d.columns]
@@ -124,27 +140,26 @@ class Plan:
         return seen[0]
 
     def _survey(self) -> tuple[dict[Key, int], dict[int, list[Key]]]:
-        """The widest call for each shape that the model accepts, and those shapes by their number of classes."""
+        """The footprint of each shape that the model accepts, and those shapes by their number of classes."""
         counts = [len(dimension.shapes) for dimension in self.grid.dimensions]
         if math.prod(counts) > _MOST_SHAPES:
             raise ValueError(
-                f"the sweep has {math.prod(counts):,} combinations of sizes and options, each compiled on its own; "
+                f"the sweep has {math.prod(counts):,} combinations of sizes and options, each planned on its own; "
                 f"use at most {_MOST_SHAPES:,}"
             )
-        widest: dict[Key, int] = {}
+        footprints: dict[Key, int] = {}
         by_class_count: dict[int, list[Key]] = {}
         errors = []
         for key in itertools.product(*map(range, counts)):
             try:
-                work, classes = self._inspect(key, 1, lambda model: (model._work(), model._class_count))
+                footprints[key], classes = self._inspect(key, 1, _footprint_and_classes)
             except ValueError as error:
                 errors.append(error)
                 continue
-            widest[key] = self._widest_call(int(work.footprint))
             by_class_count.setdefault(classes, []).append(key)
-        if not widest:
+        if not footprints:
             raise errors[0]
-        return widest, by_class_count
+        return footprints, by_class_count
 
     def _members(self, by_class_count: dict[int, list[Key]]) -> list[str]:
         """The measures' names, which depend on the number of classes. Raises if no shape has the measures."""
@@ -153,7 +168,8 @@ class Plan:
         for _, keys in sorted(by_class_count.items(), reverse=True):
             for key in keys:
                 try:
-                    members += self._inspect(key, self._width(key), self.question.members)
+                    with effort.imposing(self._fits[key]):
+                        members += self._inspect(key, self._width(key), self.request.members)
                     break
                 except ValueError as error:
                     errors.append(error)
@@ -164,22 +180,38 @@ class Plan:
         return list(dict.fromkeys(members))
 
     def _check_names(self) -> None:
-        taken = {STATUS, *self.variables, *([] if self.question.times is None else [TIME])}
-        for name in sorted(taken & self.grid.coordinates.keys()):
-            raise ValueError(f"{name!r} is the name of a result, so an axis or a column cannot have it; rename that")
+        taken = {STATUS, *self.variables, *([] if self.request.times is None else [TIME])}
+        if clashes := sorted(taken & self.grid.coordinates.keys()):
+            raise ValueError(
+                f"{clashes[0]!r} is the name of a result, so an axis or a column cannot have it; rename that"
+            )
 
     # The sizes of calls and chunks.
 
+    @property
+    def _passes(self) -> int:
+        over_time = self.request.times is not None or any("_time_" in name for name in self.request.measures)
+        return _COST_OF_TIME if over_time else 1
+
+    def _choose_fits(self) -> dict[Key, Fit]:
+        costs = {key: footprint * self._passes for key, footprint in self._footprints.items()}
+        if len(costs) > 1:
+            return {key: effort.fit_among_many(self._points_of(key), cost) for key, cost in costs.items()}
+        ((key, cost),) = costs.items()
+        template = self.grid.template
+        form = (template.statics, self._shape(key))
+        return {key: effort.fit_by_history(("sweep", template.cls), form, self._points_of(key), cost)}
+
     def _widest_call(self, footprint: int) -> int:
-        over_time = self.question.times is not None or any("_time_" in name for name in self.question.measures)
-        width = min(_FOOTPRINT_OF_A_CALL // max(footprint, 1), _WIDEST_CALL) // (_COST_OF_TIME if over_time else 1)
+        width = min(_FOOTPRINT_OF_A_CALL // max(footprint, 1), _WIDEST_CALL) // self._passes
         factor = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
         return max(_power_of_two_below(width * factor), _NARROWEST_CALL)
 
     def _points_in_a_chunk(self, values_per_point: int) -> int:
-        call, (fewest, most) = min(self._widest.values()), _CALLS_IN_A_CHUNK
+        call = min(self._widest.values())
+        fewest, most = _CALLS_IN_A_CHUNK
         # Each chunk of a table goes through all its shapes, and would compile them anew if they are too many to keep.
-        wanted = _CHUNKS_WANTED if len(self._widest) <= KERNELS_KEPT else 1
+        wanted = _CHUNKS_WANTED if len(self._widest) <= EXECUTABLES_KEPT else 1
         calls = min(max(self.grid.count // (wanted * call) + 1, fewest), most)
         return min(calls * call, _power_of_two_below(_VALUES_IN_A_CHUNK // values_per_point))
 
@@ -196,7 +228,16 @@ class Plan:
         if key not in self._widest:
             return 0
         most = math.prod(map(_most_in_a_chunk, self.grid.dimensions, self.extents, key))
-        return min(self._widest[key], 1 if most == 1 else max(2 * _power_of_two_below(most - 1), _NARROWEST_CALL))
+        if most == 1:
+            return 1
+        width = min(self._widest[key], max(2 * _power_of_two_below(most - 1), _NARROWEST_CALL))
+        if self._fits[key] is Fit.EXACT or len(self._fits) == 1:
+            return width
+        return max(shared for shared in _SHARED_WIDTHS if shared <= width)
+
+
+def _footprint_and_classes(model: Model) -> tuple[int, int]:
+    return inspection.footprint(model), inspection.class_count(model)
 
 
 def _most_in_a_chunk(dimension: Dimension, extent: int, shape: int) -> int:

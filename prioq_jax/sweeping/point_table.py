@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from prioq_jax._names import unknown
+from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import Address, address
 from prioq_jax.sweeping.files import read_text
@@ -80,7 +81,9 @@ def _find_header(text: str, cls: type[Model]) -> tuple[str, int, list[str]]:
     (named, *_), delimiter, index, cells = max(candidates, key=lambda candidate: candidate[0])
     if not named:
         first = re.split(f"[{_DELIMITERS}]", head.strip().partition("\n")[0])[0][:40]
-        raise ValueError(f"no row names a parameter in a cell of its own: {unknown('name', first, cls._parameters)}")
+        raise ValueError(
+            f"no row names a parameter in a cell of its own: {unknown('name', first, inspection.parameters(cls))}"
+        )
     return delimiter, index, [cell.lstrip("# ") if parameter_named(cls, cell.lstrip("# ")) else cell for cell in cells]
 
 

@@ -1,10 +1,9 @@
-"""What a sweep asks at every point, and the compiled function that answers it for a batch."""
+"""What a sweep asks at every point, and the program that answers it for a batch."""
 
 import dataclasses
-import functools
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -12,36 +11,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prioq_jax.compilation.programs import Program, trace
+from prioq_jax.framework import inspection
+from prioq_jax.framework.batching.effort import imposing
 from prioq_jax.framework.measures import expand, measure
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address, value_of, with_values
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.framework.results.distribution import Distribution
-from prioq_jax.framework.verbs.transients import Start, checked_times, start_counts
+from prioq_jax.framework.verbs.starts import Start, start_counts
+from prioq_jax.framework.verbs.times import checked_times
+from prioq_jax.markov.padding import Fit
 from prioq_jax.sweeping.columns import Fixed, Refused, plain
 from prioq_jax.sweeping.grid import Shape
 from prioq_jax.sweeping.template import Template
 
-# Each compiled kernel holds memory maps, of which a process may have only so many.
-KERNELS_KEPT = 96
-
 
 @dataclasses.dataclass(frozen=True)
-class Question:
-    """Questions that are equal share their compiled kernels, from one sweep to the next."""
-
-    measures: tuple[str, ...] = dataclasses.field(compare=False)
-    gradients: tuple[str, ...] = dataclasses.field(compare=False)
-    times: np.ndarray | None = dataclasses.field(compare=False)
-    start: Start = dataclasses.field(compare=False)
+class Request:
+    measures: tuple[str, ...]
+    gradients: tuple[str, ...]
+    times: np.ndarray | None
+    start: Start
     record: str  # all of the above, as JSON
 
     def members(self, model: Model) -> list[str]:
         """The measures by name, with the groups spelled out. Raises if the model cannot answer."""
-        for name in self.gradients:
-            if value_of(model, name) is None:
-                raise ValueError(f"{name} is not set, so there is no gradient in it; give it a value")
+        self.gradients_at(model)
         return expand(model, self.measures, times=self.times, start=self.start)
+
+    def gradients_at(self, model: Model) -> dict[str, Values]:
+        """The value of each parameter in which the measures are differentiated."""
+        at = {name: value_of(model, name) for name in self.gradients}
+        if unset := [name for name, value in at.items() if value is None]:
+            raise ValueError(f"{unset[0]} is not set, so there is no gradient in it; give it a value")
+        return at
 
     def variables(self, members: Iterable[str]) -> dict[str, bool]:
         """Each variable of the result but the status, and whether it runs over time."""
@@ -49,10 +53,11 @@ class Question:
         return timed | {_slope(name, by): timed[name] for by in self.gradients for name in timed}
 
 
-def make_question(
+def make_request(
     model: type[Model], measures: Any = "solve", gradients: Any = (), times: Values = None, start: Start = "empty"
-) -> Question:
-    names, gradients = _names("measures", measures), _names("gradients", gradients)
+) -> Request:
+    names = _names("measures", measures)
+    gradients = _names("gradients", gradients)
     if not names:
         raise ValueError('measures is empty; name at least one, such as "solve"')
     for name in gradients:
@@ -65,13 +70,13 @@ def make_question(
     else:
         shown = start = start if isinstance(start, str) else start_counts(start)
     if times is not None:
-        times = np.atleast_1d(checked_times("times", times, discrete=model._discrete))
+        times = np.atleast_1d(checked_times("times", times, discrete=inspection.is_discrete(model)))
         if times.ndim > 1:
             raise ValueError(f"times needs a flat list; got one of shape {times.shape}")
     if not any(name.partition("_")[0] == "transient" for name in names) and (times is not None or shown != "empty"):
         raise ValueError('times and start apply to transients only; add "transient" to measures, or leave them out')
     record = {"measures": names, "gradients": gradients, "times": times if times is None else fingerprint(times)}
-    return Question(names, gradients, times, start, json.dumps({**record, "start": shown}))
+    return Request(names, gradients, times, start, json.dumps({**record, "start": shown}))
 
 
 def fingerprint(values: np.ndarray) -> Any:
@@ -91,20 +96,21 @@ def model_at(template: Template, shape: Shape, leaves: Mapping[str, Any]) -> Mod
     return template.filled({name: form.value if isinstance(form, Fixed) else leaves[name] for name, form in shape})
 
 
-@functools.lru_cache(KERNELS_KEPT)
-def kernel(question: Question, shape: Shape) -> Callable[[Template, dict[str, Any]], tuple[dict[str, Array], Array]]:
-    """The variables and the status of a batch. Being traced, a bad value marks its own point and raises nothing."""
+def trace_answer(request: Request, template: Template, shape: Shape, swept: dict[str, Any], fit: Fit) -> Program:
+    """From the fixed and the swept leaves to the variables and the status of a batch.
 
-    def answer(template: Template, leaves: dict[str, Any]) -> tuple[dict[str, Array], Array]:
-        model = model_at(template, shape, leaves)
-        members = question.members(model)
-        at = {name: value_of(model, name) for name in question.gradients}
+    Being traced, a bad value marks its own point and raises nothing.
+    """
+
+    def answer(fixed: dict[str, Any], swept: dict[str, Any]) -> tuple[dict[str, Array], Array]:
+        model = model_at(dataclasses.replace(template, leaves=fixed), shape, swept)
+        at = request.gradients_at(model)
 
         def shifted(shifts: Iterable[Array]) -> tuple[dict[str, Array], Any]:
             # Points are independent, so one shift for them all gives each point's own derivative.
-            moved = with_values(model, {name: at[name] + shift for name, shift in zip(at, shifts, strict=True)})
-            values, status = measure(moved, members, times=question.times, start=question.start)
-            values = {name: jnp.asarray(value, float) for name, value in values.items()}
+            moves = {name: at[name] + shift for name, shift in zip(at, shifts, strict=True)}
+            moved = with_values(model, moves) if moves else model
+            values, status = measure(moved, request.measures, times=request.times, start=request.start)
             return values, (values, status)
 
         if not at:
@@ -116,7 +122,8 @@ def kernel(question: Question, shape: Shape) -> Callable[[Template, dict[str, An
             for k, by in enumerate(at)
         }, status
 
-    return jax.jit(answer)
+    with imposing(fit):
+        return trace(answer, template.leaves, swept)
 
 
 def _slope(name: str, by: str) -> str:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from prioq_jax.framework import inspection
 from prioq_jax.models import MODELS, model_class
 from prioq_jax.sweeping.chunks import STATUS
 from prioq_jax.sweeping.grid import POINT
@@ -37,7 +38,7 @@ def _read_csv(path: Path) -> "xarray.Dataset":
     import xarray
 
     table = pandas.read_csv(path, dtype=object, keep_default_na=False).apply(_typed)
-    known = {POINT, TIME, *(name for model in MODELS for name in model_class(model)._parameters)}
+    known = {POINT, TIME, *(name for model in MODELS for name in inspection.parameters(model_class(model)))}
     count = max((k + 1 for k, name in enumerate(table) if name.partition("[")[0] in known), default=0)
     coordinates = list(table.columns[:count])
     of_point = [c for c in coordinates if POINT in table and table.groupby(POINT)[c].nunique().max() <= 1]

@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from prioq_jax import _float64
+from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.framework.results.status import Status, StatusWarning
-from prioq_jax.framework.verbs.transients import Start
+from prioq_jax.framework.verbs.starts import Start
 from prioq_jax.sweeping.chunks import STATUS
 from prioq_jax.sweeping.dataset import InMemory, pieces
 from prioq_jax.sweeping.grid import make_grid
 from prioq_jax.sweeping.plan import Plan
 from prioq_jax.sweeping.progress import progress_bar
-from prioq_jax.sweeping.request import make_question
+from prioq_jax.sweeping.request import make_request
 from prioq_jax.sweeping.store import Store, count_points
 from prioq_jax.sweeping.workers import solve_here, solve_on_cluster
 
@@ -69,8 +70,8 @@ def sweep(
         raise ValueError(f"sweep needs a model, such as PushOut(rate_high=0.2, ...); got {model!r}")
     if client is not None and not hasattr(client, "nthreads"):
         raise ValueError(f"client must be a dask.distributed.Client, such as Client(address); got {client!r}")
-    grid = make_grid(type(model), model._values(), axes, points)
-    plan = Plan(grid, make_question(type(model), measures, gradients, times, start))
+    grid = make_grid(type(model), inspection.values(model), axes, points)
+    plan = Plan(grid, make_request(type(model), measures, gradients, times, start))
     return carry_out(plan, store=store, client=client, progress=progress)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from prioq_jax._names import unknown
+from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address
 from prioq_jax.framework.parameters.pmf import Law
@@ -168,7 +169,7 @@ def _asked(cls: type[Model], document: Mapping[str, Any]) -> dict[str, Any]:
             asked[key] = [_parameter(cls, name) if key == "gradients" else _measure(name) for name in names]
     if isinstance(asked.get("times"), dict):
         with blaming("times"):
-            asked["times"] = ranges.spaced(_table(asked["times"], ranges.KEYS), whole=cls._discrete)
+            asked["times"] = ranges.spaced(_table(asked["times"], ranges.KEYS), whole=inspection.is_discrete(cls))
     return asked
 
 

@@ -1,6 +1,5 @@
 """Many descents side by side, in one compiled loop that holds one copy of the solver."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from prioq_jax.compilation import programs
+from prioq_jax.compilation.executables import Optimisation, run_compiled
+from prioq_jax.compilation.programs import Program
+from prioq_jax.framework import inspection
+from prioq_jax.framework.batching.effort import imposing
+from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import with_values
+from prioq_jax.markov.padding import Fit
 from prioq_jax.tuning import first_order, newton
 from prioq_jax.tuning.discrete_quantiles import smooth_measures
 from prioq_jax.tuning.first_order import FirstOrder
@@ -20,17 +26,45 @@ OPTIMIZER_STEPS = 60
 NEWTON_STEPS = 150
 
 
-class Descender(NamedTuple):
-    """All that fixes the compiled code, apart from the model's sizes."""
-
-    names: tuple[str, ...]
-    goals: tuple[Goal, ...]
+class Settings(NamedTuple):
     optimizer: Any
+    searches_lines: bool  # whether the optimizer may evaluate the measures itself
     lanes: int
+    fit: Fit
+    optimisation: Optimisation
+
+
+class _Measures(NamedTuple):
+    """The goals [lanes, goals] as a function of the problems and the points x. They hold the sizes as data."""
+
+    in_lanes: Program
+    alone: Program | None  # for one lane, if the optimizer may search along lines
+
+
+class Descender:
+    """Descents in some real parameters of one model, in chunks of `lanes`."""
+
+    def __init__(
+        self, model: Model, names: tuple[str, ...], goals: tuple[Goal, ...], problems: Problems, settings: Settings
+    ) -> None:
+        def measures_at(problems: Problems, x: Array) -> Array:
+            posed = inspection.with_real_values(model, problems.parameters)
+            return smooth_measures(goals, with_values(posed, dict(zip(names, x.T, strict=True))), problems)
+
+        def traced_for(lanes: int) -> Program:
+            with imposing(settings.fit):
+                return programs.trace(measures_at, problems.take(np.zeros(lanes, int)), np.zeros((lanes, len(names))))
+
+        self.optimizer = settings.optimizer
+        self._settings = settings
+        self._measures = _Measures(traced_for(settings.lanes), traced_for(1) if settings.searches_lines else None)
 
     def measure(self, problems: Problems, x: np.ndarray) -> Paths:
         """The points x [R, n] as they are. It compiles sooner than `descend`, having no derivatives."""
-        parts = [np.asarray(_measures(self.names, self.goals, *chunk)) for chunk in self._chunks(problems, x)]
+        parts = [
+            np.asarray(programs.run(self._measures.in_lanes, *chunk, optimisation=self._settings.optimisation))
+            for chunk in self._chunks(problems, x)
+        ]
         points = np.hstack([x, np.concatenate(parts)[: len(x)]])
         return Paths(points[:, None], np.ones(len(x), bool))
 
@@ -38,14 +72,17 @@ class Descender(NamedTuple):
         """From each start x [R, n], take `explore` steps of the optimizer, then at most `finish` Newton steps."""
         parts = []
         for chunk in self._chunks(problems, x, box):
-            steps, path, converged = map(np.asarray, _descend(self, *chunk, explore, explore + finish))
+            arguments = (self._measures, *chunk, explore, explore + finish)
+            found = run_compiled(_descend, self.optimizer, *arguments, optimisation=self._settings.optimisation)
+            steps, path, converged = map(np.asarray, found)
             parts.append(Paths(path[:steps].swapaxes(0, 1).copy(), converged))
         return Paths.stacked(parts).take(slice(len(x)))
 
     def _chunks(self, problems: Problems, x: np.ndarray, *more: Any) -> Any:
         """Chunks of one width share one compilation, and a slow descent holds up only its own chunk."""
-        for first in range(0, len(x), self.lanes):
-            index = np.minimum(np.arange(first, first + self.lanes), len(x) - 1)
+        lanes = self._settings.lanes
+        for first in range(0, len(x), lanes):
+            index = np.minimum(np.arange(first, first + lanes), len(x) - 1)
             yield jax.tree.map(lambda leaf, index=index: leaf[index], (problems, x, *more))
 
 
@@ -56,30 +93,28 @@ class _Lane(NamedTuple):
     converged: Array
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _measures(names: tuple[str, ...], goals: tuple[Goal, ...], problems: Problems, x: Array) -> Array:
-    model = with_values(problems.model, dict(zip(names, x.T, strict=True)))
-    return smooth_measures(goals, model, problems)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _descend(plan: Descender, problems: Problems, x: Array, box: Box, explore: Array, most: Array) -> tuple[Array, ...]:
+def _descend(
+    optimizer: Any, measures: _Measures, problems: Problems, x: Array, box: Box, explore: Array, most: Array
+) -> tuple[Array, ...]:
     """The number of points tried, the path [step, lane, n + goals], and which lanes converged."""
-    measures_at = functools.partial(_measures, plan.names, plan.goals)
+    variables = x.shape[1]
+    goals = problems.picks.shape[1]
 
     def trial_at(x: Array) -> Point:
         # The lanes are independent, so one shift of them all gives each its own Jacobian.
-        shifted = jax.jacfwd(lambda shift: (measures_at(problems, x + shift),) * 2, has_aux=True)
-        jacobian, measures = shifted(jnp.zeros(len(plan.names)))
-        return jax.vmap(Point.of)(x, measures, jacobian, problems.limits, box)
+        shifted = jax.jacfwd(lambda shift: (measures.in_lanes(problems, x + shift),) * 2, has_aux=True)
+        jacobian, values = shifted(jnp.zeros(variables))
+        return jax.vmap(Point.of)(x, values, jacobian, problems.limits, box)
 
     def by_optimizer(lane: _Lane, trial: Point, box: Box, problem: Problems) -> _Lane:
         if lane.explorer is None:
             return lane
-        alone = problem.take(None)
-        explorer, x = first_order.advance(
-            plan.optimizer, lane.explorer, trial, problem.limits, box, lambda x: measures_at(alone, x[None])[0]
-        )
+
+        def measures_at(x: Array) -> Array:
+            assert measures.alone is not None
+            return measures.alone(problem.take(None), x[None])[0]
+
+        explorer, x = first_order.advance(optimizer, lane.explorer, trial, problem.limits, box, measures_at)
         return lane._replace(x=x, explorer=explorer)
 
     def iterate(state: tuple[Array, _Lane, Array]) -> tuple[Array, _Lane, Array]:
@@ -93,11 +128,11 @@ def _descend(plan: Descender, problems: Problems, x: Array, box: Box, explore: A
         return step + 1, lanes, path.at[step].set(jnp.hstack([shown.x, shown.measures]))
 
     def first_lane(x: Array, limits: Array, box: Box) -> _Lane:
-        explorer = None if plan.optimizer is None else FirstOrder.at(plan.optimizer, x, limits, box)
+        explorer = None if optimizer is None else FirstOrder.at(optimizer, x, limits, box)
         return _Lane(x, Newton.at(Point.unsolved(x, len(limits))), explorer, jnp.array(False))
 
-    longest = 1 + NEWTON_STEPS + (plan.optimizer is not None) * OPTIMIZER_STEPS
-    path = jnp.zeros((longest, len(x), len(plan.names) + len(plan.goals)))
+    longest = 1 + NEWTON_STEPS + (optimizer is not None) * OPTIMIZER_STEPS
+    path = jnp.zeros((longest, len(x), variables + goals))
     first = (jnp.array(0), jax.vmap(first_lane)(x, problems.limits, box), path)
     steps, lanes, path = lax.while_loop(lambda state: (state[0] <= most) & ~state[1].converged.all(), iterate, first)
     return steps, path, lanes.converged

@@ -1,7 +1,8 @@
-"""`dimension`: the smallest size that meets the targets, in few solves, since each size is a compilation.
+"""`dimension`: the smallest size that meets the targets.
 
-Each limit is followed on its own, so measures may rise as well as fall. The sizes between two that were solved are
-passed over only if one limit is missed at both, and the sizes around show no dip in that measure.
+Every size of a modest range is tried in turn. Beyond it each limit is followed on its own, so measures may rise as
+well as fall: the sizes between two that were solved are passed over only if one limit is missed at both, and the sizes
+around show no dip in that measure.
 """
 
 import bisect
@@ -9,10 +10,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from prioq_jax import _float64
+from prioq_jax.framework import inspection
+from prioq_jax.framework.batching.effort import shapes_of
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address, value_of, with_values
 from prioq_jax.framework.parameters.arrays import Values
@@ -20,6 +22,8 @@ from prioq_jax.framework.parameters.kinds import Size, Threshold
 from prioq_jax.tuning import goals as aims
 from prioq_jax.tuning.goals import TINY
 
+# This many sizes are all tried unless they are costly; and more of them, while their footprints sum to less than that.
+_ALWAYS_TRIED, _MOST_TRIED = 64, 256
 _GROWTH = 4
 # No target is given up on below these sizes, unless larger ones are costly.
 _HORIZON, _HORIZON_IF_SWAMPED = 64, 1024
@@ -56,11 +60,14 @@ def dimension(model: Model, name: str, *, at_most: Mapping[Any, Values]) -> Any:
     _float64.require()
     aims.require_model(model)
     if not address(model, name).is_size:
-        known = ", ".join(field for field, parameter in model._parameters.items() if isinstance(parameter, Size))
+        known = ", ".join(
+            field for field, parameter in inspection.parameters(model).items() if isinstance(parameter, Size)
+        )
         raise ValueError(f"{name} is not one size. {type(model).__name__} has {known or 'none'}; use tune for the rest")
     if isinstance(at_most, Mapping) and not at_most:
         raise ValueError("at_most needs a limit to size for, as in {'high_loss': 1e-9}")
     sizes = _Sizes(model, name, at_most)
+    sizes.try_modest_range()
     found = np.array([_smallest(sizes, problem) for problem in range(len(sizes.limits))], int)
     return found.reshape(sizes.batch) if sizes.batch else found.item()
 
@@ -69,14 +76,34 @@ class _Sizes:
     """The model at each size that has been solved. All problems of a batch share these solves."""
 
     def __init__(self, model: Model, name: str, at_most: Mapping[Any, Values]) -> None:
-        self.model, self.name, self.at_most = model, name, at_most
+        self.model = model
+        self.name = name
+        self.at_most = at_most
         self.solved: dict[int, np.ndarray] = {}  # each [P, limits]
         parameter: Any = address(model, name).parameter
-        self.largest, self.obstacle = parameter.high, f"{name} is limited to {parameter.high}"
+        self.largest = parameter.high
+        self.obstacle = f"{name} is limited to {parameter.high}"
         smallest, (self.goals, limits) = self._smallest_allowed(parameter.low)
         self.batch = aims.batch_shape(model, self.goals, limits)
         self.limits = aims.columns(limits, self.batch)
         self.solve(smallest)
+        self.tried_in_turn = 1
+
+    def try_modest_range(self) -> None:
+        """Go up one size at a time, until every problem has an answer."""
+        (size,) = self.solved
+        unanswered = ~(self.solved[size] <= self.limits).all(axis=1)
+        spent = 0.0
+        while unanswered.any() and size < self.largest and self.tried_in_turn < _MOST_TRIED:
+            size += 1
+            footprint = self._footprint(size)
+            spent += footprint
+            if footprint > _COSTLY or (spent > _COSTLY and self.tried_in_turn >= _ALWAYS_TRIED):
+                return
+            self.solve(size)
+            if size in self.solved:
+                self.tried_in_turn += 1
+                unanswered &= ~(self.solved[size] <= self.limits).all(axis=1)
 
     def _at(self, size: int) -> Model:
         return with_values(self.model, {self.name: size})
@@ -100,7 +127,7 @@ class _Sizes:
             model = self._at(size)
             if traced:
                 picks = aims.picks_of(self.goals, self.batch)
-                jax.eval_shape(lambda model: aims.evaluate(self.goals, model, self.batch, picks), model)
+                shapes_of(lambda model: aims.evaluate(self.goals, model, self.batch, picks), model, len(picks))
         except ValueError as error:
             return str(error)
         return ""
@@ -115,22 +142,27 @@ class _Sizes:
             if size < max(self.solved):
                 self.solved[size] = np.full(self.limits.shape, np.nan)
                 return
-            unknown, traced = range(max(self.solved) + 1, size), not self._refusal(size)
+            unknown = range(max(self.solved) + 1, size)
+            traced = not self._refusal(size)
             allowed = bisect.bisect_left(unknown, True, key=lambda size: bool(self._refusal(size, traced=traced)))
-            self.largest, self.obstacle = unknown.start + allowed - 1, f"larger ones are refused ({error})"
+            self.largest = unknown.start + allowed - 1
+            self.obstacle = f"larger ones are refused ({error})"
 
     def is_costly(self, size: int) -> bool:
+        return self._footprint(size) > _COSTLY
+
+    def _footprint(self, size: int) -> float:
         try:
-            return self._at(size)._work().footprint > _COSTLY
+            return inspection.footprint(self._at(size))
         except ValueError:
-            return True
+            return math.inf
 
     def landmark(self) -> float:
         """The largest threshold or other size. A measure that is level below it may well fall beyond it."""
         own = address(self.model, self.name).field
         marks = [
             np.ravel(value)
-            for field, parameter in self.model._parameters.items()
+            for field, parameter in inspection.parameters(self.model).items()
             if isinstance(parameter, Size | Threshold) and field != own
             if (value := getattr(self.model, field)) is not None
         ]
@@ -143,10 +175,8 @@ class _Trend:
 
     def __init__(self, sizes: _Sizes, problem: int) -> None:
         self.sizes = np.array(sorted(sizes.solved))
-        self.measures, self.limits = (
-            np.array([sizes.solved[size][problem] for size in self.sizes]),
-            sizes.limits[problem],
-        )
+        self.measures = np.array([sizes.solved[size][problem] for size in self.sizes])
+        self.limits = sizes.limits[problem]
         self.missed = ~(self.measures <= self.limits)  # [size, limit]
         # How far above its limit each measure is: in logarithms, along which a loss falls in a straight line.
         positive = (self.limits > 0) & ~(self.measures < 0).any(axis=0)
@@ -198,7 +228,8 @@ class _Trend:
         for k in reversed(range(spaced[0])):
             if 2 * (self.sizes[k] + 1) <= self.sizes[spaced[0]] + 1:
                 spaced.insert(0, k)
-        logs, heights = np.log(self.sizes[spaced, None] + 1.0), self.heights[spaced]
+        logs = np.log(self.sizes[spaced, None] + 1.0)
+        heights = self.heights[spaced]
         powers = -np.diff(heights, axis=0) / np.diff(logs, axis=0)
         short = powers[1:] * (math.log(largest + 1) - logs[2:]) < heights[2:]
         lost = self.missed[spaced][2:] & short & (powers[1:] <= np.maximum(powers[:-1], 0) + _LEVEL)
@@ -206,15 +237,17 @@ class _Trend:
 
 
 def _smallest(sizes: _Sizes, problem: int) -> int:
-    last_width, poor_guesses = math.inf, 0
+    last_width = math.inf
+    poor_guesses = 0
     while True:
         trend = _Trend(sizes, problem)
         meets = ~trend.missed.any(axis=1)
         first = int(meets.argmax()) if meets.any() else len(meets)
         if (gap := trend.first_open_gap(first)) is not None:
             low, high = trend.sizes[gap : gap + 2]
-            guess, last_width, poor = trend.crossing(gap), high - low, 2 * (high - low) > last_width + 1
-            poor_guesses += poor
+            guess = trend.crossing(gap)
+            poor_guesses += 2 * (high - low) > last_width + 1
+            last_width = high - low
             # Interpolation creeps along a measure with a knee, so after a few poor guesses the gap is halved instead.
             guess = guess if guess <= high and (poor_guesses < 2 or high - low <= 8) else (low + high) // 2
             sizes.solve(int(min(max(math.ceil(guess), low + 1), high - 1)))
@@ -228,11 +261,13 @@ def _next_larger(sizes: _Sizes, trend: _Trend, problem: int) -> int:
     last = int(trend.sizes[-1])
     if last >= sizes.largest:
         raise _unreachable(sizes, trend, problem, int(trend.heights[-1].argmax()), sizes.obstacle)
-    furthest, verdicts = min(max(_GROWTH * last, last + _GROWTH), sizes.largest), trend.hopeless(sizes.largest)
+    furthest = min(max(_GROWTH * last, last + _GROWTH), sizes.largest)
+    verdicts = trend.hopeless(sizes.largest)
     guess = trend.crossing(len(trend.sizes) - 2) if len(trend.sizes) > 1 else math.nan
     if last < guess < furthest and not verdicts.any():
         # The least step grows with the tries, so that a measure that flattens out is not followed size by size.
-        return min(max(math.ceil(guess), last + 2 ** max(len(trend.sizes) - 4, 0)), furthest)
+        guesses = len(trend.sizes) - sizes.tried_in_turn
+        return min(max(math.ceil(guess), last + 2 ** max(guesses - 3, 0)), furthest)
 
     horizon = max(_HORIZON_IF_SWAMPED if trend.is_swamped else _HORIZON, 2 * sizes.landmark())
     if verdicts.max() < 2 or last < horizon:
@@ -250,10 +285,12 @@ def _next_larger(sizes: _Sizes, trend: _Trend, problem: int) -> int:
 
 def _unreachable(sizes: _Sizes, trend: _Trend, problem: int, limit: int, reason: str) -> Unreachable:
     index = ", ".join(map(str, np.unravel_index(problem, sizes.batch)))
-    label, value = sizes.goals[limit].label, trend.measures[-1, limit]
+    label = sizes.goals[limit].label
+    value = trend.measures[-1, limit]
     state = f"{label} is {value:.6g}, above its limit of {trend.limits[limit]:.6g}"
     if math.isnan(value):
-        state, reason = f"{label} is NaN", "solve the model at that size to see why; it may be unstable"
+        state = f"{label} is NaN"
+        reason = "solve the model at that size to see why; it may be unstable"
     elif (met := trend.sizes[~trend.missed[:, limit]]).size:
         reason = f"it is within the limit at {met[-1]}, but there another limit is missed. Relax one of them"
     return Unreachable(

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from prioq_jax.framework import inspection
+from prioq_jax.framework.batching.effort import shapes_of
 from prioq_jax.framework.measures import expand, measure
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address, value_of
@@ -26,11 +28,10 @@ TINY = 1e-300
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
-    """A measure. Two functions count as the same, and share compiled code, if they lower to the same program."""
+    """A measure or a parameter by its name, or a function of the Solution."""
 
-    identity: str
-    label: str = dataclasses.field(compare=False)
-    function: Callable[[Solution], Values] | None = dataclasses.field(default=None, compare=False)
+    label: str
+    function: Callable[[Solution], Values] | None = None
     # A function that closes over an array, of weights say, stands for a batch of measures.
     shape: tuple[int, ...] = ()
 
@@ -78,35 +79,35 @@ def _goal(model: Model, key: Measure, unnamed: str) -> Goal:
         place = address(model, key)
         if not (place.is_number or place.is_size) or value_of(model, key) is None:
             raise ValueError(f"{key} does not hold one number, so it can be neither minimised nor limited")
-        return Goal(key, key)
+        return Goal(key)
     if isinstance(key, str):
         if (members := expand(model, [key])) != [key]:
             raise ValueError(f"{key!r} is a group of measures; name one of them: {', '.join(members)}")
-        return Goal(key, key)
+        return Goal(key)
     if not callable(key):
         raise ValueError(f"a measure is a name such as 'low_loss', or a function of the Solution; got {key!r}")
     name = getattr(key, "__name__", "")
-    label = name if name.isidentifier() and name not in model._parameters else unnamed
-    batch = jax.eval_shape(lambda model: model.solve(), model)
+    label = name if name.isidentifier() and name not in inspection.parameters(model) else unnamed
+    batch = shapes_of(lambda model: model.solve(), model, math.prod(inspection.batch_shape(model)))
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((), leaf.dtype), batch)
     try:
-        lowered = jax.jit(lambda solution: jnp.asarray(key(solution), float)).lower(one)
+        value = jax.eval_shape(lambda solution: jnp.asarray(key(solution), float), one)
     except TypeError as error:
         raise ValueError(
             f"the function given as {label} must compute a number from the Solution with jax.numpy, "
             f"without `if`, `max` or `float`: {str(error).splitlines()[0]}"
         ) from error
-    return Goal(lowered.as_text(), label, key, lowered.out_info.shape)
+    return Goal(label, key, value.shape)
 
 
 def _is_parameter(model: Model, name: str) -> bool:
-    return name.partition("[")[0] in model._parameters
+    return name.partition("[")[0] in inspection.parameters(model)
 
 
 class Problems(NamedTuple):
     """A flat batch of problems: every leaf has the problems on its first axis."""
 
-    model: Any
+    parameters: dict[str, Any]  # the real ones
     limits: Values  # [P, limits]
     picks: Values  # [P, goals]: which entry of each goal's result belongs to the problem
 
@@ -114,7 +115,7 @@ class Problems(NamedTuple):
     def of(cls, model: Model, goals: Sequence[Goal], limits: Sequence[Values], batch: tuple[int, ...]) -> "Problems":
         flat = jax.tree.map(
             lambda leaf: np.reshape(leaf, (math.prod(batch), *leaf.shape[len(batch) :])),
-            jax.tree.map(np.asarray, model)._broadcast_to(batch),
+            inspection.real_values(jax.tree.map(np.asarray, model), batch),
         )
         return cls(flat, columns(limits, batch), picks_of(goals, batch))
 
@@ -123,7 +124,7 @@ class Problems(NamedTuple):
 
 
 def batch_shape(model: Model, goals: Iterable[Goal], arrays: Iterable[Values]) -> tuple[int, ...]:
-    shapes = [model._batch_shape(), *(goal.shape for goal in goals), *map(np.shape, arrays)]
+    shapes = [inspection.batch_shape(model), *(goal.shape for goal in goals), *map(np.shape, arrays)]
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:
@@ -175,7 +176,8 @@ def excess(measures: Values, limits: Values) -> Values:
 
     Both ends are then bold. A linear forecast leaps from a loss of 1e-200 to the limit, and a logarithmic one back.
     """
-    xp, unit = namespace(measures, limits), _unit(limits)
+    xp = namespace(measures, limits)
+    unit = _unit(limits)
     with np.errstate(over="ignore", invalid="ignore"):
         past = xp.clip((measures - limits) / unit, -1e307, 1e307)
     return xp.where(past > 0, xp.log1p(abs(past)), past.clip(-1 / TINY))

@@ -14,8 +14,11 @@ import jax
 import numpy as np
 import optax
 
+from prioq_jax.framework import inspection
+from prioq_jax.framework.batching import effort
 from prioq_jax.framework.model import Model
-from prioq_jax.tuning.descent import NEWTON_STEPS, OPTIMIZER_STEPS, Descender
+from prioq_jax.markov.padding import Fit
+from prioq_jax.tuning.descent import NEWTON_STEPS, OPTIMIZER_STEPS, Descender, Settings
 from prioq_jax.tuning.goals import Goal, Problems, columns, excess
 from prioq_jax.tuning.newton import Box
 from prioq_jax.tuning.scan import promising, scan_points
@@ -29,6 +32,23 @@ _MOST_ROUNDS = 200
 _MOST_SOLVES, _MOST_DESCENTS = 4096, 64
 # Problems that are searched together, which bounds the memory of their paths.
 _GROUP = 1024
+# Roughly what one problem costs at one size, derivatives included.
+SOLVES_IN_A_SEARCH = 1024
+
+
+def settings_for(model: Model, variables: int, optimizer: Any, problems: int, sizes: int) -> Settings:
+    """For a search of so many problems at each of so many sizes, of which the model's are typical."""
+    lanes = 1024 if jax.default_backend() != "cpu" else 8 if problems < 64 else 128
+    footprint = inspection.footprint(model)
+    points = SOLVES_IN_A_SEARCH * problems
+    if sizes > 1:
+        fit = effort.fit_among_many(points, footprint)
+    else:
+        fit = effort.fit_by_history(("tune", type(model)), inspection.form(model), points, footprint)
+    # With few lanes there is little to vectorise, whatever the fit.
+    optimisation = effort.optimisation_for(Fit.LOOSE if lanes == 8 else fit, points * sizes * footprint)
+    default = _ADAM if variables > 1 else None
+    return Settings(default if optimizer is None else optimizer, optimizer is not None, lanes, fit, optimisation)
 
 
 def best_paths(
@@ -37,15 +57,12 @@ def best_paths(
     goals: tuple[Goal, ...],
     limits: Sequence[np.ndarray],
     batch: tuple[int, ...],
-    optimizer: Any,
+    settings: Settings,
 ) -> Paths:
     """For each problem of the flattened batch, the path to its best point."""
     count = math.prod(batch)
-    lanes = 1024 if jax.default_backend() != "cpu" else 8 if count < 64 else 128
-    if optimizer is None and len(variables) > 1:
-        optimizer = _ADAM
-    descender = Descender(tuple(variable.name for variable in variables), goals, optimizer, lanes)
     problems = Problems.of(model, goals, limits, batch)
+    descender = Descender(model, tuple(variable.name for variable in variables), goals, problems, settings)
     ends = [(variable.lower, variable.upper, present_value(model, variable)) for variable in variables]
     lower, upper, present = (columns(arrays, batch) for arrays in zip(*ends, strict=True))
     groups = [slice(first, first + _GROUP) for first in range(0, count, _GROUP)]
@@ -59,8 +76,11 @@ class _Search:
     def __init__(
         self, descender: Descender, variables: Sequence[Variable], problems: Problems, lower: Any, upper: Any
     ) -> None:
-        self.descender, self.problems, self.lower, self.upper = descender, problems, lower, upper
-        self.everyone, self.size = np.arange(len(lower)), len(variables)
+        self.descender = descender
+        self.problems = problems
+        self.lower, self.upper = lower, upper
+        self.everyone = np.arange(len(lower))
+        self.size = len(variables)
         self.strides = np.array([variable.stride for variable in variables])
         self.whole = self.strides > 0
         self.kinked = np.array([variable.is_threshold for variable in variables]) & ~self.whole
@@ -79,7 +99,8 @@ class _Search:
         return self.lower[0] + self.strides * np.indices(self.counts.astype(int).tolist()).reshape(self.size, -1).T
 
     def _try_all(self) -> Paths:
-        lattice, found = self._lattice(), []
+        lattice = self._lattice()
+        found = []
         for group in np.array_split(self.everyone, math.ceil(len(self.everyone) * len(lattice) / 2**18)):
             owners = np.repeat(group, len(lattice))
             tried = self.descender.measure(self.problems.take(owners), np.tile(lattice, (len(group), 1)))
@@ -103,7 +124,8 @@ class _Search:
 
     def _best_whole(self, owners: np.ndarray, ends: np.ndarray, best: np.ndarray) -> Paths:
         """Try the whole numbers around the end of each descent; and if there are few in all, every one."""
-        x, lower = ends[:, : self.size], self.lower[owners]
+        x = ends[:, : self.size]
+        lower = self.lower[owners]
         x = np.where(self.whole, lower + self.strides * np.round((x - lower) / self.strides.clip(1)), x)
         starts = [_rows(owners, x[:, None] + _offsets(self.strides))]
         if self.counts.prod() <= _MOST_DESCENTS:
@@ -114,11 +136,13 @@ class _Search:
 
     def _walk(self, paths: Paths) -> Paths:
         """A point's own cell is among those tried, since a fresh descent mends one that misjudged the curvature."""
-        walking, offsets = self.everyone[~self._cornered(paths)], _offsets(self.strides + self.kinked)
+        walking = self.everyone[~self._cornered(paths)]
+        offsets = _offsets(self.strides + self.kinked)
         for _ in range(_MOST_ROUNDS):
             if not len(walking):
                 break
-            here, limits = paths.ends[walking], self.problems.limits[walking]
+            here = paths.ends[walking]
+            limits = self.problems.limits[walking]
             sequels = self._best_in_cells(*_rows(walking, here[:, None, : self.size] + offsets))
             old, new = Score.of(here, limits), Score.of(sequels.ends, limits)
             crossed = (np.floor(sequels.ends) != np.floor(here))[:, np.flatnonzero(self.whole | self.kinked)].any(1)
@@ -152,7 +176,8 @@ class _Search:
         if not len(owners):
             return paths
         x, least, most = (np.where(near, whole, otherwise)[owners] for otherwise in (x, -np.inf, np.inf))
-        sequels, here = self._descend(owners, x, least, most, finish=NEWTON_STEPS), paths.ends[owners]
+        sequels = self._descend(owners, x, least, most, finish=NEWTON_STEPS)
+        here = paths.ends[owners]
         old, new = (Score.of(points, self.problems.limits[owners]) for points in (here, sequels.ends))
         alike = np.isclose(sequels.ends, here, rtol=1e-4, atol=0)[:, self.size :].all(axis=1)
         taken = alike & ~old.beats(new, by=1e-8)

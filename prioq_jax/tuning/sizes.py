@@ -1,28 +1,40 @@
-"""The best sizes for one problem. Each size costs a compilation, so few are tried."""
+"""The best sizes for one problem: all of a modest range, and a search in a wider one."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
+from prioq_jax.framework.batching.effort import estimated_seconds
 from prioq_jax.tuning.trajectories import Score
 
 Sizes = tuple[int, ...]
 
-# A range this short is tried in full.
-_FEW = 8
+_ALWAYS_IN_FULL = 8
+_MOST_IN_FULL = 256
+_SECONDS_TO_SPEND = 60
 _GOLDEN = 0.382
 
 
-def best_sizes(spans: Sequence[range], score: Callable[[Sizes], Score]) -> Sizes:
-    """Search one size at a time, until no neighbour is better, not even one that differs in two sizes.
+def most_tried_in_full(solves: int, footprint: int) -> int:
+    """How many sizes are few enough to try them all, if each takes so many solves."""
+    affordable = _SECONDS_TO_SPEND / estimated_seconds(solves, footprint)
+    return int(min(max(affordable, _ALWAYS_IN_FULL), _MOST_IN_FULL))
+
+
+def best_sizes(spans: Sequence[range], score: Callable[[Sizes], Score], most_in_full: int) -> Sizes:
+    """Try every combination if they are few. Otherwise search one size at a time, until no neighbour is better.
 
     Among equals the smaller sizes win.
     """
+    if math.prod(map(len, spans)) <= most_in_full:
+        return _best(list(itertools.product(*spans)), score)
     here = tuple(span[len(span) // 2] for span in spans)
     visited = set()
     while here not in visited:
         visited.add(here)
         for axis, span in enumerate(spans):
-            here = _best_on_line([(*here[:axis], size, *here[axis + 1 :]) for size in span], here, score)
+            line = [(*here[:axis], size, *here[axis + 1 :]) for size in span]
+            here = _best(line, score) if len(line) <= most_in_full else _best_on_line(line, here, score)
         if here in visited or len(spans) == 1:
             here = _best(_neighbourhood(spans, here), score)
     return here
@@ -31,7 +43,7 @@ def best_sizes(spans: Sequence[range], score: Callable[[Sizes], Score]) -> Sizes
 def _best_on_line(line: list[Sizes], here: Sizes, score: Callable[[Sizes], Score]) -> Sizes:
     """Try a few points along the line, then close the gaps on either side of the best by golden sections."""
     last = len(line) - 1
-    tried = set(range(len(line))) if len(line) <= _FEW else {0, len(line) // 2, last, line.index(here)}
+    tried = {0, len(line) // 2, last, line.index(here)}
     while True:
         order = sorted(tried)
         best = _best([line[k] for k in order], score)
@@ -48,6 +60,7 @@ def _gap(ends: tuple[int, int]) -> int:
 
 
 def _neighbourhood(spans: Sequence[range], here: Sizes) -> list[Sizes]:
+    """All that differ by one step, in up to two sizes."""
     near = [[size + k * span.step for k in (-1, 0, 1)] for size, span in zip(here, spans, strict=True)]
     return [
         sizes

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 
 from prioq_jax import _float64
+from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import with_values
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.tuning import goals as aims
 from prioq_jax.tuning.goals import Measure, Problems
-from prioq_jax.tuning.search import best_paths
-from prioq_jax.tuning.sizes import Sizes, best_sizes
+from prioq_jax.tuning.search import SOLVES_IN_A_SEARCH, best_paths, settings_for
+from prioq_jax.tuning.sizes import Sizes, best_sizes, most_tried_in_full
 from prioq_jax.tuning.trajectories import Paths, Score
 from prioq_jax.tuning.tuned import Tuned
 from prioq_jax.tuning.variables import read_vary
@@ -73,7 +74,8 @@ class _Request:
     def __init__(
         self, model: Model, vary: Mapping[str, Any], minimize: Measure, at_most: Mapping[Any, Values], optimizer: Any
     ) -> None:
-        self.model, self.vary, self.optimizer = model, vary, optimizer
+        self.model = model
+        self.vary = vary
         self.variables, self.spans = read_vary(model, vary)
         example = self._example()
         limited, self.limits = aims.limit_goals(example, at_most)
@@ -83,6 +85,11 @@ class _Request:
         if 0 in self.batch:
             raise ValueError(f"there is nothing to tune: the batch has the shape {self.batch}")
         self.table = aims.columns(self.limits, self.batch)
+        problems = math.prod(self.batch)
+        sizes = math.prod(map(len, self.spans.values()))
+        self.settings = settings_for(example, len(self.variables), optimizer, problems, sizes)
+        solves = problems * (SOLVES_IN_A_SEARCH if self.variables else 1)
+        self.most_in_full = most_tried_in_full(solves, inspection.footprint(example))
 
     def _sized(self, sizes: Sizes) -> Model:
         return with_values(self.model, dict(zip(self.spans, sizes, strict=True)))
@@ -99,8 +106,9 @@ class _Request:
 
     def search(self, limits: list[np.ndarray]) -> Paths:
         if not self.spans:
-            return best_paths(self.model, self.variables, self.goals, limits, self.batch, self.optimizer)
-        count, table = math.prod(self.batch), aims.columns(limits, self.batch)
+            return best_paths(self.model, self.variables, self.goals, limits, self.batch, self.settings)
+        count = math.prod(self.batch)
+        table = aims.columns(limits, self.batch)
 
         @functools.cache
         def at(sizes: Sizes) -> tuple[Paths, Score]:
@@ -114,7 +122,7 @@ class _Request:
             def score(sizes: Sizes) -> Score:
                 return tried.setdefault(sizes, Score(*(column[problem] for column in at(sizes)[1])))
 
-            winner = best_sizes(list(self.spans.values()), score)
+            winner = best_sizes(list(self.spans.values()), score, self.most_in_full)
             solved = [sizes for sizes in tried if sizes != winner and np.isfinite(tried[sizes].violation)]
             ends = np.array([at(sizes)[0].ends[problem] for sizes in [*solved, winner]])
             return Paths(ends[None], at(winner)[0].converged[problem, None])
@@ -128,7 +136,7 @@ class _Request:
         except ValueError:  # Sizes that do not fit together are points that cannot be solved.
             return Paths(np.full((count, 1, len(self.variables) + len(self.goals)), np.nan), np.zeros(count, bool))
         if self.variables:
-            return best_paths(model, self.variables, self.goals, limits, self.batch, self.optimizer)
+            return best_paths(model, self.variables, self.goals, limits, self.batch, self.settings)
         return Paths(aims.evaluate_quietly(self.goals, model, self.batch)[:, None], np.ones(count, bool))
 
     def checked(self, paths: Paths) -> Tuned:
@@ -167,7 +175,8 @@ class _Request:
             return model, solution, aims.evaluate_quietly(self.goals, model, self.batch)
         models = np.empty(len(flat.picks), object)
         for k in range(len(models)):
-            models[k] = with_values(flat.take(k).model, {name: x[k] for name, x in found.items()})
+            alone = inspection.with_real_values(self.model, flat.take(k).parameters)
+            models[k] = with_values(alone, {name: x[k] for name, x in found.items()})
         solutions = [model.solve() for model in models]
         solution = jax.tree.map(lambda *leaves: jax.device_put(np.reshape(leaves, self.batch)), *solutions)
         measures = [aims.evaluate(self.goals, model, (), flat.picks[k, None]) for k, model in enumerate(models)]

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from prioq_jax._names import unknown
-from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.arrays import as_float64, namespace
 from prioq_jax.framework.parameters.kinds import Parameter, Real, Size
+from prioq_jax.framework.parameters.parameterised import Parameterised
 
-M = TypeVar("M", bound=Model)
+M = TypeVar("M", bound=Parameterised)
 
 _ENTRY = re.compile(r"(\w+)\s*\[\s*(-?\d+)\s*\]")
 
@@ -31,7 +31,7 @@ class Address(NamedTuple):
         return isinstance(self.parameter, Size) and self.parameter.core_ndim == (self.entry is not None)
 
 
-def address(model: Model | type[Model], name: str) -> Address:
+def address(model: Parameterised | type[Parameterised], name: str) -> Address:
     match = _ENTRY.fullmatch(name)
     field, entry = (match[1], int(match[2])) if match else (name, None)
     if field not in model._parameters:
@@ -43,7 +43,7 @@ def address(model: Model | type[Model], name: str) -> Address:
     return Address(field, entry, parameter)
 
 
-def value_of(model: Model, name: str) -> Any:
+def value_of(model: Parameterised, name: str) -> Any:
     field, entry, parameter = address(model, name)
     if entry is None:
         return getattr(model, field)
@@ -69,7 +69,7 @@ def with_values(model: M, values: Mapping[str, Any]) -> M:
     return model.replace(**changes)
 
 
-def _entries(model: Model, name: str, value: Any) -> Any:
+def _entries(model: Parameterised, name: str, value: Any) -> Any:
     field, entry, parameter = address(model, name)
     entries = model._entries(field, None if value is None else parameter.coerce(field, value))
     if entries is None:

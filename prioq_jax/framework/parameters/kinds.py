@@ -6,7 +6,6 @@ import reprlib
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -29,8 +28,8 @@ class Requirement(NamedTuple):
         if not is_traced(self.holds, self.values) and not np.all(self.holds):
             raise ValueError(self.message.format(first_failure(self.values, self.holds)))
 
-    def by_point(self) -> Array:
-        return jnp.all(self.holds, axis=tuple(range(-self.core_ndim, 0)))
+    def by_point(self) -> Values:
+        return self.holds.all(axis=tuple(range(-self.core_ndim, 0))) if self.core_ndim else self.holds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Parameter:
     def requirements(self, name: str, value: Any) -> Iterator[Requirement]:
         yield from ()
 
-    def stand_in(self, leaf: Array) -> Values:
+    def stand_in(self, leaf: Array) -> float:
         """A harmless value that is solved in place of a bad one, so that no NaN reaches a gradient."""
         raise NotImplementedError
 

@@ -1,5 +1,6 @@
 """A class of declared parameters as a checked, frozen dataclass and a pytree."""
 
+import collections
 import dataclasses
 import functools
 import inspect
@@ -8,9 +9,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from prioq_jax._names import unknown
 from prioq_jax.framework.parameters.arrays import Values, is_traced, namespace
@@ -36,20 +35,20 @@ class Parameterised:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def __init__(self, **values: Any) -> None:
-        for name in values.keys() - self._parameters:
-            raise ParameterNameError(unknown(f"{type(self).__name__} parameter", name, self._parameters))
+        if strangers := [name for name in values if name not in self._parameters]:
+            raise ParameterNameError(unknown(f"{type(self).__name__} parameter", strangers[0], self._parameters))
         for field in dataclasses.fields(self):
             parameter, value = self._parameters[field.name], values.get(field.name, field.default)
             if value is dataclasses.MISSING:
                 raise ParameterNameError(f"{type(self).__name__} needs {field.name}: {parameter.doc}")
             absent = value is None and field.default is None
             vars(self)[field.name] = None if absent else parameter.coerce(field.name, value)
-        core_shapes = (np.shape(x)[np.ndim(x) - self._parameters[n].core_ndim :] for n, x in self._named_leaves())
-        vars(self)["_core_shapes"] = tuple(zip((name for name, _ in self._named_leaves()), core_shapes, strict=True))
+        vars(self)["_core_shapes"] = tuple((name, self._split_shape(name, x)[1]) for name, x in self._named_leaves())
         self._check_form()
         self._batch_shape()
-        for requirement in self._all_requirements():
-            requirement.enforce()
+        if not all(is_traced(leaf) for _, leaf in self._named_leaves()):
+            for requirement in self._all_requirements():
+                requirement.enforce()
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some parameters changed."""
@@ -61,6 +60,10 @@ class Parameterised:
 
     def _values(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._parameters}
+
+    def _real_values(self) -> dict[str, Any]:
+        """The parameters that hold leaves. As a pytree it keeps their order, which a plain dict would not."""
+        return collections.OrderedDict((name, getattr(self, name)) for name in self._leaf_names())
 
     def _core_shape(self, name: str) -> tuple[int, ...]:
         """A leaf's shape at one point. It is kept with the sizes, so it is known in any layout of the batch."""
@@ -74,6 +77,10 @@ class Parameterised:
     def _requirements(self) -> Iterator[Requirement]:
         """Conditions that tie leaves together. The parameters' stand-ins must meet them."""
         yield from ()
+
+    def _entries(self, field: str, value: Values) -> Values:
+        """A list-valued parameter in full, where the model lets None or one number stand for a whole list."""
+        return value
 
     # The pytree, and the layout [*batch, *core] of its leaves.
 
@@ -105,11 +112,13 @@ class Parameterised:
     def _named_leaves(self) -> list[tuple[str, Values]]:
         return [(name, leaf) for name in self._leaf_names() for leaf in jax.tree.leaves(getattr(self, name))]
 
-    def _core_ndims(self) -> list[int]:
-        return [self._parameters[name].core_ndim for name, _ in self._named_leaves()]
+    def _split_shape(self, name: str, leaf: Values) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The axes of the batch, and those of one point."""
+        batch_ndim = np.ndim(leaf) - self._parameters[name].core_ndim
+        return np.shape(leaf)[:batch_ndim], np.shape(leaf)[batch_ndim:]
 
     def _batch_shape(self) -> tuple[int, ...]:
-        shapes = {n: np.shape(x)[: np.ndim(x) - self._parameters[n].core_ndim] for n, x in self._named_leaves()}
+        shapes = {name: self._split_shape(name, leaf)[0] for name, leaf in self._named_leaves()}
         try:
             return np.broadcast_shapes(*shapes.values())
         except ValueError:
@@ -128,16 +137,11 @@ class Parameterised:
                 yield from parameter.requirements(name, getattr(self, name))
         yield from self._requirements()
 
-    def _valid_points(self, count: int) -> Array:
-        checks = (requirement.by_point() for requirement in self._all_requirements())
-        return functools.reduce(operator.and_, checks, jnp.ones(count, bool))
-
-    def _harmless_unless(self, valid: Array) -> Self:
-        def mask(name: str, leaf: Array) -> Array:
-            parameter = self._parameters[name]
-            return jnp.where(jnp.expand_dims(valid, range(-parameter.core_ndim, 0)), leaf, parameter.stand_in(leaf))
-
-        return jax.tree.unflatten(jax.tree.structure(self), [mask(*named) for named in self._named_leaves()])
+    def _valid_points(self) -> Values:
+        """Whether each point meets every requirement, in a shape that broadcasts to the batch."""
+        with np.errstate(invalid="ignore"):
+            checks = [requirement.by_point() for requirement in self._all_requirements()]
+        return functools.reduce(operator.and_, checks, np.True_)
 
 
 def _keyword(field: dataclasses.Field[Any]) -> inspect.Parameter:

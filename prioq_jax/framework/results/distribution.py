@@ -2,19 +2,21 @@
 
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from prioq_jax._names import unknown
-from prioq_jax.framework.results.records import result, static
+from prioq_jax._pytrees import pytree, static
 from prioq_jax.framework.results.tables import Tabular, cell
+from prioq_jax.framework.space import Space
 
 if TYPE_CHECKING:
     import xarray
 
 
-@result
+@pytree
 class Distribution(Tabular):
     """The joint distribution of the state.
 
@@ -73,3 +75,9 @@ class Distribution(Tabular):
         if np.any(np.asarray(self.beyond) > 0):
             rows.append(["beyond the cut", "", "", "", cell(self.beyond)])
         return rows
+
+
+def distribution_over(space: Space, pmf: Array, times: Array | None, status: Array) -> Distribution:
+    """A distribution that leaves nothing out, from probabilities in the space's box."""
+    beyond = jax.device_put(np.zeros(pmf.shape[: -len(space.axes)]))
+    return Distribution(pmf, beyond, times, status, space.axes, space.origin)

@@ -1,28 +1,16 @@
-"""What the results of all verbs share: they are frozen pytrees, with measures by class and under flat names."""
+"""What the results of all verbs share: measures by class, and under flat names."""
 
 import dataclasses
 import operator
 from collections.abc import Mapping
-from typing import Any, Generic, TypeVar, dataclass_transform
+from typing import Any, Generic, TypeVar
 
-import jax
 from jax import Array
 
 from prioq_jax._names import unknown
 from prioq_jax.framework.results.tables import Tabular, cell
 
 T = TypeVar("T")
-
-
-@dataclass_transform(frozen_default=True)
-def result(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass and a pytree. Fields made with `static()` are not leaves."""
-    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=not issubclass(cls, Tabular))(cls)
-    return jax.tree_util.register_dataclass(frozen)
-
-
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
 
 
 def by_field(record: Any, prefix: str = "") -> dict[str, Array]:

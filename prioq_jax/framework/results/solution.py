@@ -1,25 +1,21 @@
 """The result of `solve()`."""
 
-import functools
 import operator
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prioq_jax.framework.batching.blocks import map_points
+from prioq_jax._pytrees import pytree
 from prioq_jax.framework.parameters.arrays import Values
-from prioq_jax.framework.results.records import ByClass, result
-from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.results.records import ByClass
+from prioq_jax.framework.results.status import Status
 from prioq_jax.framework.vanishing import ratio
 
-if TYPE_CHECKING:
-    from prioq_jax.framework.model import Model
 
-
-@result
+@pytree
 class ClassMeasures:
     """Long-run measures of one class.
 
@@ -65,12 +61,13 @@ class ClassMeasures:
             **more,
         )
 
-    def _by_class(self) -> tuple["ClassMeasures", ...]:
-        """Split measures [K, B]."""
-        return tuple(jax.tree.map(operator.itemgetter(k), self) for k in range(len(self.loss)))
+
+def split_by_class(measures: ClassMeasures) -> tuple[ClassMeasures, ...]:
+    """From measures [K, B]."""
+    return tuple(jax.tree.map(operator.itemgetter(k), measures) for k in range(len(measures.loss)))
 
 
-@result
+@pytree
 class Solution(ByClass[ClassMeasures]):
     """Long-run measures at each point of a batch: `.high`, `.low`, `.classes`, `.status`, `.ok`, `.to_dict()`."""
 
@@ -80,21 +77,8 @@ class Solution(ByClass[ClassMeasures]):
 
 
 class Solved(NamedTuple):
-    """What a model's `_solve` returns for a block."""
+    """What a system's `solve` returns for a block."""
 
     classes: tuple[ClassMeasures, ...]
     status: Values = Status.OK
     named: Mapping[str, Array] | None = None
-
-
-def solve(model: "Model") -> Solution:
-    subject = f"{type(model).__name__}.solve()"
-    (classes, named), status = map_points(_solve_block, model, model._work(), subject=subject)
-    return Solution(classes, named, status)
-
-
-def _solve_block(block: "Model") -> tuple[Any, Array]:
-    classes, status, named = block._solve()
-    measures = (classes, dict(named or {}))
-    broken = functools.reduce(operator.or_, map(jnp.isnan, jax.tree.leaves(measures)), False)
-    return measures, failed_where(broken & (status == Status.OK), Status.OUT_OF_RANGE, status)

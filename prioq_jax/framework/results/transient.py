@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.framework.results.records import ByClass, result
+from prioq_jax._pytrees import pytree
+from prioq_jax.framework.parameters.arrays import Values, namespace
+from prioq_jax.framework.results.records import ByClass
 from prioq_jax.framework.results.tables import cell
 
 # A variance this far below the second moment is only rounding error.
 _ROUNDING = 1e-14
 
 
-@result
+@pytree
 class ClassCourse:
     """One class, or all together, at each time. Each model says which customers it counts.
 
@@ -31,7 +33,7 @@ class ClassCourse:
     loss: Array
 
 
-@result
+@pytree
 class Transient(ByClass[ClassCourse]):
     """Measures over time, which is the last axis: `.high`, `.low`, `.classes`, `.total` and `.correlation`.
 
@@ -69,23 +71,27 @@ class Observer(NamedTuple):
     report: Callable[[Array], Courses]  # from [R, T, B]
 
 
-def class_observer(counts: np.ndarray, lost: Array, offered: Array) -> Observer:
+def class_observer(counts: Values, lost: Array, offered: Array) -> Observer:
     """From each class's count [K, S], and its rates of loss [K, S, B] and of offered customers [K, S or 1, B]."""
+    xp = namespace(counts)
     classes = len(counts)
-    counted = np.concatenate([counts, counts.sum(axis=0, keepdims=True)])
-    features = np.concatenate([counted, counted**2, counted == 0, [counts[0] * counts[-1]]]).astype(float)
-    varying = offered.shape[1] > 1
-    flows = jnp.concatenate([lost, offered]) if varying else lost
+    counted = xp.concatenate([counts, counts.sum(axis=0, keepdims=True)])
+    features = xp.concatenate([counted, counted**2, counted == 0, counts[:1] * counts[-1:]]).astype(float)
+    offered_varies = offered.shape[1] > 1
+    flows = jnp.concatenate([lost, offered]) if offered_varies else lost
 
     def observe(pmf: Array) -> Array:
         return jnp.concatenate([features @ pmf, (flows * pmf).sum(axis=1)])
 
+    def with_total(by_class: Array) -> Array:
+        return jnp.concatenate([by_class, by_class.sum(axis=0, keepdims=True)])
+
     def report(seen: Array) -> Courses:
         mean, square, empty, product, lost, came = jnp.split(seen, np.cumsum([classes + 1] * 3 + [1, classes]))
-        lost, came = (jnp.concatenate([x, x.sum(axis=0, keepdims=True)]) for x in (lost, came if varying else offered))
+        loss = with_total(lost) / with_total(came if offered_varies else offered)
         variance = square - mean**2
         variance -= lax.stop_gradient(jnp.where(variance > _ROUNDING * square, 0, variance))
-        *each, total = map(ClassCourse, mean, variance, empty, lost / came)
+        *each, total = map(ClassCourse, mean, variance, empty, loss)
         covariance = product[0] - mean[0] * mean[-2]
         return tuple(each), total, {"correlation": correlation(covariance, variance[0], variance[-2])}
 

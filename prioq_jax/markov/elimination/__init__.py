@@ -1,7 +1,7 @@
 """A subtraction-free solver for any sparse chain, whose compile time does not grow with the chain.
 
-`ordering` chooses the order of elimination, `plan` turns it into tables of operations on tiles, and `factors` runs
-those tables in a few loops.
+`ordering` and `dissection` choose the order of elimination, `plan` turns it into `tables` of operations on tiles, and
+`gth` runs those tables in a few loops.
 """
 
 import functools
@@ -9,32 +9,54 @@ import functools
 import numpy as np
 from jax import Array
 
+from prioq_jax._pytrees import pytree
 from prioq_jax.markov.elimination.gth import factor, solve
-from prioq_jax.markov.elimination.plan import make_plan
-from prioq_jax.markov.moves import sum_by, take
+from prioq_jax.markov.elimination.ordering import choose_order
+from prioq_jax.markov.elimination.plan import Plan, make_plan
+from prioq_jax.markov.indexing import take
+from prioq_jax.markov.moves import Pattern
+from prioq_jax.markov.padding import Fit
 from prioq_jax.markov.stationary import Inverse
 
-_LANES_FOR_SMALL_CHAINS = 32
+_LANES_FOR_SINGLE_STATES = 32
 
 
+@pytree
 class SparseSolver:
-    """Plans once, on the host, for the moves from `sources` to `targets`. Its rates are one array [M, B].
+    """Planned on the host for one pattern of moves. Its rates are one array [M, B]."""
 
-    A large chain is eliminated in `groups` of states, if an order is known to be good.
-    """
+    pattern: Pattern
+    plan: Plan
 
-    def __init__(
-        self, size: int, sources: np.ndarray, targets: np.ndarray, groups: list[np.ndarray] | None = None
-    ) -> None:
-        self.size, self.sources, self.targets = size, sources, targets
-        self._plan = make_plan(size, sources, targets, groups)
-        self.footprint = self._plan.footprint + 2 * len(sources)
-        self.lanes = _LANES_FOR_SMALL_CHAINS if self._plan.tile == 1 else 1
+    @classmethod
+    def of(
+        cls, size: int, sources: np.ndarray, targets: np.ndarray, fit: Fit, groups: list[np.ndarray] | None = None
+    ) -> "SparseSolver":
+        """A large chain is eliminated in `groups` of states, if an order is known to be good."""
+        pattern = Pattern.of(size, sources, targets, fit)
+        # Single states take far longer to plan than tiles, which only many points repay.
+        order = choose_order(size, sources, targets, groups, by_tiles=fit is Fit.LOOSE)
+        return cls(pattern, make_plan(order, sources, targets, pattern, fit))
+
+    @property
+    def size(self) -> int:
+        return self.pattern.size
+
+    @property
+    def footprint(self) -> int:
+        """The float64 values that one lane stores."""
+        return self.plan.footprint + 2 * len(self.pattern.sources)
+
+    @property
+    def lanes(self) -> int:
+        """How many points are best solved together."""
+        return _LANES_FOR_SINGLE_STATES if self.plan.tile == 1 else 1
 
     def net_inflow(self, rates: Array, vector: Array) -> Array:
-        flows = take(vector, self.sources) * rates * (self.sources != self.targets)[:, None]
-        return sum_by(self.targets, self.size, flows) - sum_by(self.sources, self.size, flows)
+        pattern = self.pattern
+        flows = take(vector, pattern.sources) * rates * (pattern.sources != pattern.targets)[:, None]
+        return pattern.by_target.sum(flows) - pattern.by_source.sum(flows)
 
     def invert(self, rates: Array, leak: Array) -> Inverse:
-        of_row = functools.partial(solve, self._plan, factor(self._plan, rates, leak))
+        of_row = functools.partial(solve, self.plan, factor(self.plan, rates, leak))
         return Inverse(of_row, functools.partial(of_row, transposed=True))

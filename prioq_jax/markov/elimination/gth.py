@@ -8,26 +8,18 @@ import operator
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from prioq_jax.markov.dense import expected_times
-from prioq_jax.markov.elimination.plan import ONES, Plan, Table
+from prioq_jax.markov.elimination.plan import Plan
+from prioq_jax.markov.elimination.tables import ONES, Table
+from prioq_jax.markov.indexing import take
 from prioq_jax.markov.lanes import row
-from prioq_jax.markov.moves import take
 
 
 def factor(plan: Plan, weights: Array, leak: Array) -> Array:
     """The tiles [slots, tile, tile, B] of −Q + diag(leak), factored, from the moves' weights [M, B] and leak [S, B]."""
-    tile, lanes = plan.tile, weights.shape[-1]
-    first_column = np.arange(tile) * tile
-    leak_cells = (np.append(plan.leaks, ONES)[:, None] * tile**2 + first_column).ravel()
-    # States that only pad a tile leak at rate 1, and the same ones fill the tile ONES.
-    leaks = jnp.ones((len(leak_cells), lanes)).at[plan.places].set(leak, unique_indices=True)
-    cells = jnp.zeros((plan.footprint, lanes)).at[np.concatenate([plan.move_cells, leak_cells]).astype(np.int32)]
-    tiles = cells.add(jnp.concatenate([weights, leaks]), mode="promise_in_bounds").reshape(
-        plan.slots, tile, tile, lanes
-    )
+    tiles = _assemble(plan, weights, leak)
 
     def eliminate(number: Array, tiles: Array) -> Array:
         tiles = _run(plan.update, tiles, _product, "add", number)
@@ -35,23 +27,39 @@ def factor(plan: Plan, weights: Array, leak: Array) -> Array:
         tiles = _run(plan.invert, tiles, _inverse, "set", number)
         return _run(plan.scale_rows, tiles, _product, "set", number)
 
-    tiles = lax.fori_loop(0, len(plan.update.starts) - 1, eliminate, tiles)
+    tiles = lax.fori_loop(0, plan.rounds, eliminate, tiles)
     return _run(plan.scale_columns, tiles, _product, "set")
 
 
 def solve(plan: Plan, tiles: Array, vector: Array, *, transposed: bool = False) -> Array:
     """The row vector [S, B] times the inverse of the factored matrix; if `transposed`, the inverse times a column."""
     first, second = plan.column_sweeps if transposed else plan.row_sweeps
-    count, lanes = len(plan.diagonal), vector.shape[-1]
+    count = len(plan.diagonal)
+    lanes = vector.shape[-1]
 
     def times(vectors: list[Array], matrices: list[Array]) -> Array:
         return _product(vectors, [matrix.swapaxes(1, 2) for matrix in matrices] if transposed else matrices)
 
     places = plan.places + 2 * plan.tile
-    vectors = jnp.zeros(((count + 2) * plan.tile, lanes)).at[places].set(vector, unique_indices=True)
+    vectors = jnp.zeros(((count + 2) * plan.tile, lanes)).at[places].set(vector, mode="promise_in_bounds")
     vectors = _run(first, vectors.reshape(count + 2, 1, plan.tile, lanes), times, "add", right=tiles)
-    vectors = times([vectors], [take(tiles, np.concatenate([[0, 0], plan.diagonal]))])
+    vectors = times([vectors], [take(tiles, jnp.pad(plan.diagonal, (2, 0)))])
     return take(_run(second, vectors, times, "add", right=tiles).reshape(-1, lanes), places)
+
+
+def _assemble(plan: Plan, weights: Array, leak: Array) -> Array:
+    """The tiles before any elimination: the weights in their cells, and each leak in the first column of its tile."""
+    tile = plan.tile
+    lanes = weights.shape[-1]
+    first_column = jnp.arange(tile) * tile
+    leak_cells = (jnp.append(plan.leaks, ONES)[:, None] * tile**2 + first_column).ravel()
+    # States that only pad a tile leak at rate 1, and the same ones fill the tile ONES.
+    leaks = jnp.ones((len(leak_cells), lanes)).at[plan.places].set(leak, mode="promise_in_bounds")
+    cells = jnp.concatenate([plan.move_cells, leak_cells]).astype(jnp.int32)
+    store = (
+        jnp.zeros((plan.footprint, lanes)).at[cells].add(jnp.concatenate([weights, leaks]), mode="promise_in_bounds")
+    )
+    return store.reshape(plan.slots, tile, tile, lanes)
 
 
 def _run(
@@ -72,7 +80,7 @@ def _run(
         return written(combine(left_tiles, right_tiles), mode="promise_in_bounds", wrap_negative_indices=False)
 
     if number is None:
-        return lax.fori_loop(0, int(table.starts[-1]), step, store)
+        return lax.fori_loop(0, starts[-1], step, store)
     return lax.fori_loop(row(starts, number), row(starts, number + 1), step, store)
 
 

@@ -4,7 +4,13 @@ import heapq
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array
+
+from prioq_jax.markov.elimination.dissection import nested_dissection
+
+_MOST_SCALAR_STATES = 20_000
+_MOST_SCALAR_PRODUCTS = 1_500_000
+_MOST_MULTIPLICATIONS = 2 * 10**11
+_MOST_STORED = 2**28
 
 
 class Pivot(NamedTuple):
@@ -15,7 +21,53 @@ class Pivot(NamedTuple):
     successors: list[int]
 
 
-def trace_fill(size: int, sources: np.ndarray, targets: np.ndarray, *, greedy: bool, budget: int) -> list[Pivot] | None:
+class Order(NamedTuple):
+    """The states are cut into tiles, which are eliminated one by one.
+
+    Tiles of one state have the least fill, and get their speed from the lanes. Larger ones are worth a matrix product.
+    """
+
+    tile: int
+    places: np.ndarray  # [S]: each state's position among tiles × tile
+    pivots: list[Pivot]
+
+
+def choose_order(
+    size: int, sources: np.ndarray, targets: np.ndarray, groups: list[np.ndarray] | None, *, by_tiles: bool
+) -> Order:
+    """State by state if the chain is small, unless asked for `by_tiles`. Tiles follow the `groups`, if given."""
+    if size <= _MOST_SCALAR_STATES and not by_tiles:
+        pivots = _trace_fill(size, sources, targets, greedy=True, budget=_MOST_SCALAR_PRODUCTS)
+        if pivots is not None:
+            return Order(1, np.arange(size), pivots)
+    tile = 16 if size <= 8192 else 32
+    places = _seated(groups or nested_dissection(size, sources, targets, 3 * tile), tile)
+    tiles = places.max() // tile + 1
+    rows, columns = np.divmod(np.unique(places[sources] // tile * tiles + places[targets] // tile), tiles)
+    pivots = _trace_fill(tiles, rows, columns, greedy=False, budget=_MOST_MULTIPLICATIONS // tile**3)
+    if pivots is None or tile**2 * sum(len(p.predecessors) + len(p.successors) for p in pivots) > _MOST_STORED:
+        raise ValueError(
+            f"this chain of {size:,} states is too densely connected: eliminating it would pass the limit of "
+            f"{_MOST_MULTIPLICATIONS:.0e} multiplications or {_MOST_STORED // 2**27} GiB; use smaller sizes"
+        )
+    return Order(tile, places, pivots)
+
+
+def _seated(groups: list[np.ndarray], tile: int) -> np.ndarray:
+    """Each state's place. A group that does not fit starts a new tile, since sharing one ties their fill together."""
+    places = np.empty(sum(map(len, groups)), int)
+    taken = 0
+    for group in groups:
+        if taken % tile + len(group) > tile:
+            taken += -taken % tile
+        places[group] = taken + np.arange(len(group))
+        taken += len(group)
+    return places
+
+
+def _trace_fill(
+    size: int, sources: np.ndarray, targets: np.ndarray, *, greedy: bool, budget: int
+) -> list[Pivot] | None:
     """Eliminate a graph's nodes by number or, if `greedy`, cheapest first (Markowitz's rule).
 
     Gives up, with None, once that takes more than `budget` products.
@@ -27,67 +79,33 @@ def trace_fill(size: int, sources: np.ndarray, targets: np.ndarray, *, greedy: b
             after[source].add(target)
             before[target].add(source)
 
-    def priority(node: int) -> tuple[int, int]:
-        return (len(before[node]) * len(after[node]) if greedy else 0, node)
+    def products(node: int) -> int:
+        return len(before[node]) * len(after[node])
 
-    queue, gone, pivots = sorted(map(priority, range(size))), [False] * size, []
+    def priority(node: int) -> tuple[int, int]:
+        return (products(node) if greedy else 0, node)
+
+    def bypass(node: int) -> None:
+        for predecessor in before[node]:
+            after[predecessor] |= after[node]
+            after[predecessor] -= {node, predecessor}
+        for successor in after[node]:
+            before[successor] |= before[node]
+            before[successor] -= {node, successor}
+
+    queue = sorted(map(priority, range(size)))
+    pivots: dict[int, Pivot] = {}
     while queue:
         queued = heapq.heappop(queue)
         node = queued[1]
-        if gone[node] or queued != priority(node):
+        if node in pivots or queued != priority(node):
             continue
-        gone[node], budget = True, budget - len(before[node]) * len(after[node])
+        budget -= products(node)
         if budget < 0:
             return None
-        for neighbours, their_side, gained in ((before[node], after, after[node]), (after[node], before, before[node])):
-            for other in neighbours:
-                their_side[other] |= gained
-                their_side[other] -= {node, other}
+        bypass(node)
         if greedy:
-            for other in before[node] | after[node]:
-                heapq.heappush(queue, priority(other))
-        pivots.append(Pivot(node, list(before[node]), list(after[node])))
-    return pivots
-
-
-def nested_dissection(size: int, sources: np.ndarray, targets: np.ndarray, smallest: int) -> list[np.ndarray]:
-    """Groups of nodes, each separator after the parts that it separates, down to parts of `smallest` nodes."""
-    graph = csr_array((np.ones(len(sources)), (sources, targets)), shape=(size, size))
-    graph = (graph + graph.T).tocsr()
-
-    def dissect(nodes: np.ndarray) -> list[np.ndarray]:
-        if len(nodes) <= smallest:
-            return [nodes]
-        part = graph[nodes][:, nodes]
-        count, component = csgraph.connected_components(part, directed=False)
-        if count > 1:
-            sizes = np.bincount(component)
-            pieces = np.split(nodes[np.argsort(component, kind="stable")], np.cumsum(sizes)[:-1])
-            return [group for piece in pieces for group in dissect(piece)]
-        separator = _separator(part)
-        return [*dissect(nodes[~separator]), nodes[separator]]
-
-    # A node that is joined to very many others, as after a reset, would put all nodes within two steps of each other.
-    degrees = np.diff(graph.indptr)
-    hubs = degrees > max(10 * np.median(degrees), np.sqrt(size))
-    groups, rank, ranked = [], np.full(size, size), 0
-    for group in filter(len, [*dissect(np.flatnonzero(~hubs)), np.flatnonzero(hubs)]):
-        # Sorted by their earliest neighbours, the nodes that border on one part lie together, in few tiles.
-        neighbours = graph[group]
-        earliest = np.minimum.reduceat(np.append(rank[neighbours.indices], size), neighbours.indptr[:-1])
-        groups.append(group[np.argsort(earliest, kind="stable")])
-        rank[groups[-1]], ranked = ranked + np.arange(len(group)), ranked + len(group)
-    return groups
-
-
-def _separator(graph: csr_array) -> np.ndarray:
-    """The best cut among the spheres around a few far-flung nodes."""
-    candidates, nearest = [], csgraph.shortest_path(graph, unweighted=True, indices=0)
-    for attempt in range(3):
-        distance = csgraph.shortest_path(graph, unweighted=True, indices=np.argmax(nearest)).astype(int)
-        nearest = np.minimum(nearest, distance) if attempt else distance
-        sphere = np.bincount(distance)
-        inside = np.cumsum(sphere) - sphere
-        merit = (inside * (len(distance) - inside - sphere) + 1) / sphere
-        candidates.append((merit.max(), distance == np.argmax(merit)))
-    return max(candidates, key=lambda candidate: candidate[0])[1]
+            for neighbour in before[node] | after[node]:
+                heapq.heappush(queue, priority(neighbour))
+        pivots[node] = Pivot(node, list(before[node]), list(after[node]))
+    return list(pivots.values())

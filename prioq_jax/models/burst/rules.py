@@ -1,17 +1,14 @@
-"""What a gap and a burst do to the state, worked out once on the host for each set of sizes.
+"""What a gap and a burst do to the state, worked out on the host for each set of sizes.
 
 The state (v₁, v₂, w₁, w₂) is taken as a burst arrives: jobs of high bursts keep arriving for v₁ more slots, and jobs
 of any burst for v₂; w₁ highs wait at the end of the first span, and w₂ jobs in all at the end of the second.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array
 
 from prioq_jax.framework.space import Space
-from prioq_jax.markov.elimination import SparseSolver
 
 AXES = ("high_remaining", "total_remaining", "high_waiting", "total_waiting")
 
@@ -34,6 +31,10 @@ class Form(NamedTuple):
         spans = _pairs(self.sizes_high[-1], self.longest)
         return spans * _pairs(self.buffer_high, self.buffer)
 
+    @property
+    def move_count(self) -> int:
+        return self.state_count * (len(self.gaps) + len(self.sizes_high) + len(self.sizes_low))
+
 
 class Jobs(NamedTuple):
     """The k-th job of a burst of one class, by the state that the burst found. Each is [k, S]."""
@@ -41,7 +42,6 @@ class Jobs(NamedTuple):
     admitted: np.ndarray
     own_wait: np.ndarray  # of an admitted high; 0 for a low
     low_wait: np.ndarray  # the waiting that the job adds to the lows': its own, or what a high makes them wait longer
-    after: np.ndarray  # the state if the burst ends with this job
 
 
 class Rules(NamedTuple):
@@ -52,48 +52,19 @@ class Rules(NamedTuple):
     low: Jobs
 
 
-class HalfSteps(NamedTuple):
-    """The chain that alternates gaps and bursts, on the states that it reaches from the empty one.
-
-    It has twice the states of the embedded chain, but as many moves as there are gaps plus sizes, not gaps times sizes.
-    """
-
-    solver: SparseSolver
-    nodes: np.ndarray  # s for state s after a burst, and S + s for it after a gap
-    outcomes: np.ndarray  # [M]: each move's row in the gaps, then the high sizes, then the low sizes
-
-
-@functools.lru_cache(maxsize=16)
-def rules(form: Form) -> Rules:
+def states(form: Form) -> Space:
     shape = (form.sizes_high[-1] + 1, form.longest + 1, form.buffer_high + 1, form.buffer + 1)
     box = Space.box(**dict(zip(AXES, shape, strict=True)))
     v1, v2, w1, w2 = box.states.T
-    space = box.where((v1 <= v2) & (w1 <= w2))
-    high, low = _jobs(space, form, is_high=True), _jobs(space, form, is_high=False)
-    after_burst = np.concatenate([high.after[np.array(form.sizes_high) - 1], low.after[np.array(form.sizes_low) - 1]])
+    return box.where((v1 <= v2) & (w1 <= w2))
+
+
+def rules(form: Form) -> Rules:
+    space = states(form)
+    high, after_high = _jobs(space, form, is_high=True)
+    low, after_low = _jobs(space, form, is_high=False)
+    after_burst = np.concatenate([after_high[np.array(form.sizes_high) - 1], after_low[np.array(form.sizes_low) - 1]])
     return Rules(space, np.stack([_after_gap(space, gap) for gap in form.gaps]), after_burst, high, low)
-
-
-@functools.lru_cache(maxsize=16)
-def half_steps(form: Form) -> HalfSteps:
-    space, after_gap, after_burst, *_ = rules(form)
-    count, outcomes = len(space), np.repeat(np.arange(len(after_gap) + len(after_burst)), len(space))
-    sources = np.tile(np.arange(count), outcomes[-1] + 1) + count * (outcomes >= len(after_gap))
-    targets = np.concatenate([after_gap.ravel() + count, after_burst.ravel()])
-    graph = csr_array((np.ones(len(sources)), (sources, targets)), shape=(2 * count, 2 * count))
-    nodes = csgraph.breadth_first_order(graph, count, return_predecessors=False)  # the empty state comes first
-    index = np.full(2 * count, -1)
-    index[nodes] = np.arange(len(nodes))
-    used = index[sources] >= 0
-
-    # The queue only grows while jobs keep arriving. So nearly every cycle passes through a state in which none do;
-    # with those last, and the others by the length of the queue, the matrix is close to triangular.
-    v1, v2, w1, w2 = space.states[nodes % count].T
-    stage = np.where(v2 == 0, 2 * form.buffer + 2, 2 * w2 + (nodes >= count))
-    order = np.lexsort((v1, v2, w1, w2, stage))
-    groups = np.split(order, np.flatnonzero(np.diff(stage[order])) + 1)
-    solver = SparseSolver(len(nodes), index[sources[used]], index[targets[used]], groups)
-    return HalfSteps(solver, nodes, outcomes[used])
 
 
 def _after_gap(space: Space, gap: int) -> np.ndarray:
@@ -101,11 +72,14 @@ def _after_gap(space: Space, gap: int) -> np.ndarray:
     return space.find(np.maximum(np.hstack([spans - gap, waiting - np.maximum(gap - spans, 0)]), 0))
 
 
-def _jobs(space: Space, form: Form, *, is_high: bool) -> Jobs:
+def _jobs(space: Space, form: Form, *, is_high: bool) -> tuple[Jobs, np.ndarray]:
+    """The jobs, and the state [k, S] if the burst ends with each."""
     v1, v2, w1, w2 = space.states.T
     jobs = []
     for k in range(1, (form.sizes_high if is_high else form.sizes_low)[-1] + 1):
-        with_highs, with_any = is_high & (k <= v1), k <= v2  # whether an earlier burst brings a job in the same slot
+        # Whether an earlier burst brings a job in the same slot.
+        with_highs = is_high & (k <= v1)
+        with_any = k <= v2
         admitted = ~with_any | ((w2 < form.buffer) & (~with_highs | (w1 < form.buffer_high)))
         own_wait = is_high * admitted * (np.maximum(v1 - k + 1, 0) + w1)
         added_wait = admitted * (np.maximum(v2 - k + 1, 0) + w2)
@@ -114,7 +88,8 @@ def _jobs(space: Space, form: Form, *, is_high: bool) -> Jobs:
         w1 = np.maximum(w1 + (admitted & with_highs) - (is_high & ~admitted & ~with_highs), 0)
         after = space.find(np.stack([np.maximum(v1, k * is_high), np.maximum(v2, k), w1, w2], axis=1))
         jobs.append((admitted, own_wait, added_wait - own_wait, after))
-    return Jobs(*map(np.stack, zip(*jobs, strict=True)))
+    *fields, after = map(np.stack, zip(*jobs, strict=True))
+    return Jobs(*fields), after
 
 
 def _pairs(smaller: int, larger: int) -> int:

@@ -1,10 +1,9 @@
-"""Find the states that a chain's rules reach, and the moves between them. This runs once per shape, on the host."""
+"""Find the states that a chain's rules reach, and the moves between them. This runs on the host."""
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +12,6 @@ from scipy.sparse import csgraph, csr_array
 from prioq_jax._names import unknown
 from prioq_jax.framework.parameters.arrays import is_traced
 from prioq_jax.framework.space import Space
-from prioq_jax.markov.elimination import SparseSolver
 from prioq_jax.models.chain.rules import Event, States, describe, label
 
 MOST_STATES = 200_000
@@ -22,85 +20,138 @@ _MOST_STEPS_FROM_START = 20_000
 Rules = Callable[[States], Iterable[Event]]
 
 
+class Successors(NamedTuple):
+    """Every possible move from some states, event by event."""
+
+    events: np.ndarray  # [M]: the number of the event
+    sources: np.ndarray  # [M]
+    reached: np.ndarray  # [M, variables]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Structure:
     """The reachable states, the initial one first, and every possible move, event by event."""
 
     space: Space
-    sources_by_event: list[np.ndarray]
+    events: np.ndarray  # [M]
     sources: np.ndarray  # [M]
     targets: np.ndarray  # [M]
+
+    @classmethod
+    def on(cls, space: Space, rules: Rules) -> "Structure":
+        """For states that are known to be those that the rules reach."""
+        events, sources, reached = successors(space.axes, space.states, rules)
+        return cls(space, events, sources, space.find(reached))
 
     @property
     def states(self) -> States:
         return States(self.space.axes, self.space.states)
 
-    @functools.cached_property
-    def solver(self) -> SparseSolver:
-        return SparseSolver(len(self.space), self.sources, self.targets)
+    @property
+    def nbytes(self) -> int:
+        return self.space.states.nbytes + 3 * self.sources.nbytes
+
+    def still_follows(self, initial: Mapping[str, int], rules: Rules) -> bool:
+        """Whether the rules make the same moves as before. They may read a global that has changed since."""
+        if dict(initial) != dict(zip(self.space.axes, self.space.states[0].tolist(), strict=True)):
+            return False
+        now = _successors_if_any(self.space, rules)
+        before = (self.events, self.sources, self.space.states[self.targets])
+        return now is not None and all(map(np.array_equal, now, before))
 
 
-def explore(initial: Mapping[str, int], rules: Rules) -> Structure:
-    variables, first = tuple(initial), np.array([list(initial.values())])
+def explore(initial: Mapping[str, int], rules: Rules, similar: Space | None = None) -> Structure:
+    """The states of a `similar` chain, such as that for another size, spare the search most of its steps."""
+    variables = tuple(initial)
+    first = np.array([list(initial.values())])
     if not variables or first.dtype.kind not in "biu":
         raise ValueError(f"initial must give a whole number for each state variable, as in {{'n': 0}}; got {initial}")
-    space = Space(variables, _reachable(variables, first.astype(np.int64), rules))
-    sources, reached = zip(*successors(variables, space.states, rules), strict=True)
-    structure = Structure(space, list(sources), np.concatenate(sources), space.find(np.concatenate(reached)))
+    known = first.astype(np.int64)
+    if similar is not None and similar.axes == variables and np.array_equal(similar.states[:1], known):
+        known = _reached_within(similar, rules)
+    states = _reachable(variables, known, rules)
+    # The order must not depend on how the states were found.
+    states[1:] = states[1:][np.lexsort(states[1:].T[::-1])]
+    structure = Structure.on(Space(variables, states), rules)
     _refuse_several_closed_classes(structure)
     return structure
 
 
-def successors(variables: tuple[str, ...], rows: np.ndarray, rules: Rules) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each event, the rows in which it can happen and the states that it leads to."""
-    # Rules that use jax.numpy compile for each length, so they are shown only a few lengths.
-    # Never just one, on which `and` and `if` would pass for array operations.
-    padded = np.resize(rows, (8 ** max(-(-(len(rows) - 1).bit_length() // 3), 1), len(variables)))
-    with jax.ensure_compile_time_eval():
-        given = rules(States(variables, padded))
+def shown_to_rules(variables: tuple[str, ...], rows: np.ndarray) -> States:
+    """The rows, repeated up to one of a few lengths, since rules that use jax.numpy compile for each length.
+
+    It is never 1, on which `and` and `if` would pass for array operations.
+    """
+    length = next(8**power for power in itertools.count(1) if 8**power >= len(rows))
+    return States(variables, np.resize(rows, (length, len(variables))))
+
+
+def successors(variables: tuple[str, ...], rows: np.ndarray, rules: Rules) -> Successors:
+    states = shown_to_rules(variables, rows)
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        given = rules(states)
         events = list(given) if isinstance(given, Iterable) else []
     if not events or not all(isinstance(event, Event) for event in events):
         raise ValueError("events must yield one or more Event objects")
+    length = len(states[variables[0]])
     found = []
     for number, event in enumerate(events):
-        sources = np.flatnonzero(_per_state(event, number, "when", event.when, len(padded), "b")[: len(rows)])
+        sources = np.flatnonzero(_per_state(event, number, "when", event.when, length)[: len(rows)])
         reached = rows[sources]
         for variable, change in event.move.items():
             if variable not in variables:
                 raise ValueError(f"{label(event, number)}: {unknown('state variable', variable, variables)}")
-            reached[:, variables.index(variable)] += _per_state(event, number, "move", change, len(padded), "bi")[
-                sources
-            ]
-        found.append((sources, reached))
-    return found
+            reached[:, variables.index(variable)] += _per_state(event, number, "move", change, length)[sources]
+        found.append((np.full(len(sources), number), sources, reached))
+    return Successors(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _per_state(event: Event, number: int, field: str, value: Any, count: int, kinds: str) -> np.ndarray:
+def _successors_if_any(space: Space, rules: Rules) -> Successors | None:
+    """None if the rules fail, as they may in a state that they never lead to."""
+    try:
+        return successors(space.axes, space.states, rules)
+    except Exception:
+        return None
+
+
+def _per_state(event: Event, number: int, field: str, value: Any, count: int) -> np.ndarray:
     if isinstance(value, jax.Array) and is_traced(value):
         raise ValueError(
             f"{label(event, number)}: `{field}` depends on a real parameter, but the states must be the same at every "
             "point. Declare that parameter as an int, or make the condition a factor of the rate"
         )
+    kinds, wanted = ("b", "true or false") if field == "when" else ("bi", "a whole number")
     array = np.asarray(value)
     if array.dtype.kind not in kinds or array.shape not in ((), (count,)):
-        wanted = "true or false" if kinds == "b" else "a whole number"
         raise ValueError(
             f"{label(event, number)}: `{field}` must be {wanted} for each state; got {array.dtype} {array.shape}"
         )
     return array if array.ndim else np.full(count, array)
 
 
-def _reachable(variables: tuple[str, ...], first: np.ndarray, rules: Rules) -> np.ndarray:
-    layers, seen, as_bytes = [first], {first.tobytes()}, f"V{first.nbytes}"
-    for steps in itertools.count():
-        reached = np.concatenate([rows for _, rows in successors(variables, layers[-1], rules)])
-        new = set(reached.view(as_bytes).ravel().tolist()) - seen
-        if not new:
-            break
+def _reached_within(space: Space, rules: Rules) -> np.ndarray:
+    """Those states of a space that the rules reach from its first one without leaving it."""
+    moves = _successors_if_any(space, rules)
+    if moves is None:
+        return space.states[:1]
+    targets = space.find(moves.reached)
+    graph = _graph(len(space), moves.sources[targets >= 0], targets[targets >= 0])
+    return space.states[csgraph.breadth_first_order(graph, 0, return_predecessors=False)]
+
+
+def _reachable(variables: tuple[str, ...], known: np.ndarray, rules: Rules) -> np.ndarray:
+    """Breadth first from some reachable states, of which the first is the initial one."""
+
+    def as_bytes(rows: np.ndarray) -> set[bytes]:
+        return set(np.ascontiguousarray(rows).view(f"V{rows.itemsize * len(variables)}").ravel().tolist())
+
+    layers = [known]
+    seen = as_bytes(known)
+    while new := as_bytes(successors(variables, layers[-1], rules).reached) - seen:
         seen |= new
         layers.append(np.frombuffer(b"".join(sorted(new)), np.int64).reshape(len(new), -1))
-        if len(seen) > MOST_STATES or steps >= _MOST_STEPS_FROM_START:
-            farthest = layers[-1][np.argmax(abs(layers[-1] - first).max(axis=1))]
+        if len(seen) > MOST_STATES or len(layers) > _MOST_STEPS_FROM_START + 1:
+            farthest = layers[-1][np.argmax(abs(layers[-1] - known[0]).max(axis=1))]
             raise ValueError(
                 f"the state space is unbounded or too large: the search stopped at {len(seen):,} states, having "
                 f"reached {describe(variables, farthest)}. The limits are {MOST_STATES:,} states and "
@@ -109,11 +160,15 @@ def _reachable(variables: tuple[str, ...], first: np.ndarray, rules: Rules) -> n
     return np.concatenate(layers)
 
 
+def _graph(size: int, sources: np.ndarray, targets: np.ndarray) -> csr_array:
+    return csr_array((np.ones(len(sources)), (sources, targets)), shape=(size, size))
+
+
 def _refuse_several_closed_classes(structure: Structure) -> None:
     space, sources, targets = structure.space, structure.sources, structure.targets
-    graph = csr_array((np.ones(len(sources)), (sources, targets)), shape=(len(space), len(space)))
-    count, component = csgraph.connected_components(graph, connection="strong")
-    closed = np.setdiff1d(np.arange(count), component[sources[component[sources] != component[targets]]])
+    count, component = csgraph.connected_components(_graph(len(space), sources, targets), connection="strong")
+    leaving = component[sources] != component[targets]
+    closed = np.setdiff1d(np.arange(count), component[sources[leaving]])
     if len(closed) > 1:
         one, other = (describe(space.axes, space.states[np.argmax(component == k)]) for k in closed[:2])
         raise ValueError(

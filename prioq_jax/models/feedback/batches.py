@@ -7,28 +7,29 @@ import numpy as np
 from jax import Array
 
 from prioq_jax.framework.parameters.pmf import Pmf, outcomes
-from prioq_jax.markov.moves import sum_by
+from prioq_jax.markov.indexing import sum_by
+from prioq_jax.markov.padding import Extent
 
 
 class Batches(NamedTuple):
-    """Methods give an array [capacity + 1, ..., B], by the number present."""
+    """Methods give an array [places + 1, ..., B], by the number present."""
 
     sizes: np.ndarray  # [K]
     chances: Array  # [K, B]
-    taken: np.ndarray  # [capacity + 1, K]: how many of each size find room
+    taken: Array  # [places + 1, K]: how many of each size find room
 
     @classmethod
-    def of(cls, law: Pmf, capacity: int, admission: str) -> "Batches":
+    def of(cls, law: Pmf, places: Extent, admission: str) -> "Batches":
         sizes, chances = outcomes(law)
-        room = capacity - np.arange(capacity + 1)[:, None]
-        return cls(sizes, chances, np.where(sizes <= room, sizes, room if admission == "partial" else 0))
+        room = jnp.maximum(places.size - jnp.arange(places.capacity + 1), 0)[:, None]
+        return cls(sizes, chances, jnp.where(sizes <= room, sizes, room if admission == "partial" else 0))
 
     @property
     def mean_size(self) -> Array:
         return self.sizes @ self.chances
 
-    def per_customer(self, per_batch: np.ndarray) -> Array:
-        """A total for each batch [capacity + 1, K], as an average over the customers that are offered."""
+    def per_customer(self, per_batch: Array) -> Array:
+        """A total for each batch [places + 1, K], as an average over the customers that are offered."""
         return per_batch @ self.chances / self.mean_size
 
     def admitted(self) -> Array:
@@ -42,8 +43,8 @@ class Batches(NamedTuple):
 
     def jumps(self) -> Array:
         """The chance that a batch adds 1, 2, ... customers."""
-        steps = np.arange(1, self.taken.max(initial=1) + 1)
-        return (self.taken[:, None] == steps[:, None]) @ self.chances
+        longest = max(min(self.sizes[-1], len(self.taken) - 1), 1)
+        return (self.taken[:, None] == np.arange(1, longest + 1)[:, None]) @ self.chances
 
     def places(self, pmf: Array) -> Array:
         """How many of a batch take each place 0, 1, ... in line, when `pmf` is the law of the number present."""

@@ -16,6 +16,6 @@ class Departure(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Happening(Event):
+class ClassEvent(Event):
     joins: int | None = None  # the class whose line gains a last customer
     leaves: Departure | None = None

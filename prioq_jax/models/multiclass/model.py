@@ -5,33 +5,31 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from prioq_jax.framework.batching.blocks import Work
-from prioq_jax.framework.model import Model
+from prioq_jax._memo import remembered
+from prioq_jax.framework.contract import DelayKind, every_delay
 from prioq_jax.framework.parameters.arrays import Values, as_float64, namespace
 from prioq_jax.framework.parameters.kinds import Option, Real, Size, Threshold, declare, rate
 from prioq_jax.framework.parameters.thresholds import chance_below, chance_from
 from prioq_jax.framework.results.records import class_names
-from prioq_jax.framework.results.solution import ClassMeasures, Solved
-from prioq_jax.framework.results.transient import Observer, class_observer
-from prioq_jax.framework.vanishing import ratio, vanishing, with_limits
-from prioq_jax.framework.verbs.delays import DelayKind
-from prioq_jax.markov.first_passage import TimeLaw
-from prioq_jax.models.chain import Chain
-from prioq_jax.models.chain.exploration import MOST_STATES
-from prioq_jax.models.chain.model import any_point
+from prioq_jax.framework.space import Space
+from prioq_jax.markov.padding import Fit
+from prioq_jax.models.chain import Chain, tracing
+from prioq_jax.models.chain.exploration import MOST_STATES, Structure
+from prioq_jax.models.chain.model import typical_footprint
 from prioq_jax.models.chain.rules import States
-from prioq_jax.models.multiclass.events import Departure, Happening
-from prioq_jax.models.multiclass.tagged import Tagged
+from prioq_jax.models.chain.structures import any_point, solver_for
+from prioq_jax.models.multiclass import tagged
+from prioq_jax.models.multiclass.events import ClassEvent, Departure
+from prioq_jax.models.multiclass.states import Layout, lowest_class
+from prioq_jax.models.multiclass.system import Flows, MultiClassSystem
 
 _MOST_CLASSES = 8
-_MOST_TAGGED_STATES = 1_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +84,7 @@ class MultiClass(Chain):
                     f"{name} has {length} entries on its last axis, but rates has {count} classes. Give one for each "
                     "class; a batch goes on the axes before"
                 )
-        if (states := self._state_count()) > MOST_STATES:
+        if (states := self._layout.state_count()) > MOST_STATES:
             raise ValueError(
                 f"{count} classes, servers={self.servers} and buffer={self.buffer} give {states:,} states, past the "
                 f"limit of {MOST_STATES:,}; use smaller sizes, or class_buffers"
@@ -95,23 +93,9 @@ class MultiClass(Chain):
     def _check_rules(self) -> None:
         """The parameters' own checks rule out a bad rate."""
 
-    def _state_count(self) -> int:
-        """Counted without listing them: the ways to fill the servers, times the ways to fill the buffer."""
-        count, servers = self._class_count, self.servers
-
-        def lines(classes: range) -> int:
-            # By inclusion and exclusion of the classes that overfill their own places.
-            excesses = [self._places[k] + 1 for k in classes]
-            subsets = (subset for size in range(len(classes) + 1) for subset in itertools.combinations(excesses, size))
-            return sum(
-                (-1) ** len(subset) * math.comb(self.buffer - sum(subset) + len(classes), len(classes))
-                for subset in subsets
-                if sum(subset) <= self.buffer
-            )
-
-        # With all servers busy, by the lowest class in service; if it can be preempted, no higher class waits.
-        busy = sum(math.comb(servers - 1 + k, k) * lines(range(k * self.preemptive, count)) for k in range(count))
-        return math.comb(servers - 1 + count, count) + busy
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.servers, self.buffer, tuple(self._places), self.preemptive)
 
     @property
     def _class_count(self) -> int:
@@ -140,15 +124,17 @@ class MultiClass(Chain):
     def initial(self) -> dict[str, int]:
         return dict.fromkeys(itertools.chain(*self._variables), 0)
 
-    def events(self, s: States) -> Iterator[Happening]:
-        classes, (serve, wait) = range(self._class_count), self._variables
+    def events(self, s: States) -> Iterator[ClassEvent]:
+        classes = range(self._class_count)
+        serve, wait = self._variables
         serving, waiting = self._counts(s)
         service_rates, push_out, abandon_rates = (
             self._per_class(n) for n in ("service_rates", "push_out", "abandon_rates")
         )
-        last_served, last_waiting, next_up = _lowest(serving), _lowest(waiting), np.argmax(waiting > 0, axis=0)
+        last_served, last_waiting = lowest_class(serving), lowest_class(waiting)
+        next_up = np.argmax(waiting > 0, axis=0)
         for k in classes:
-            arrival = functools.partial(Happening, joins=k, rate=self.rates[k])
+            arrival = functools.partial(ClassEvent, joins=k, rate=self.rates[k])
             queues, may_push, admitted = self._admission(s, k)
             yield arrival(when=serving.sum(axis=0) < self.servers, move={serve[k]: +1})
             yield arrival(when=queues, rate=self.rates[k] * admitted, move={wait[k]: +1})
@@ -167,9 +153,10 @@ class MultiClass(Chain):
 
             starts = [(next_up == j) & (waiting[j] > 0) for j in classes]
             move = {serve[j]: 1 * starts[j] - (j == k) for j in classes} | {wait[j]: -1 * starts[j] for j in classes}
-            served, gives_up = Departure(k, 0, serving[k], served=True), Departure(k, serving[k], waiting[k])
-            yield Happening(when=serving[k] > 0, rate=serving[k] * service_rates[k], move=move, leaves=served)
-            yield Happening(
+            served = Departure(k, 0, serving[k], served=True)
+            gives_up = Departure(k, serving[k], waiting[k])
+            yield ClassEvent(when=serving[k] > 0, rate=serving[k] * service_rates[k], move=move, leaves=served)
+            yield ClassEvent(
                 when=waiting[k] > 0, rate=waiting[k] * abandon_rates[k], move={wait[k]: -1}, leaves=gives_up
             )
 
@@ -182,52 +169,47 @@ class MultiClass(Chain):
 
     def _finds_no_server(self, s: States, k: int) -> np.ndarray:
         serving = self._counts(s)[0]
-        return (serving.sum(axis=0) == self.servers) & ~(self.preemptive & (_lowest(serving) > k))
+        return (serving.sum(axis=0) == self.servers) & ~(self.preemptive & (lowest_class(serving) > k))
 
     def _admission(self, s: States, k: int) -> tuple[np.ndarray, np.ndarray, Values]:
         """Where an arrival may join the buffer, where it may push out, and its chance of passing the threshold."""
         waiting = self._counts(s)[1]
-        eligible, total = self._finds_no_server(s, k) & (waiting[k] < self._places[k]), waiting.sum(axis=0)
+        eligible = self._finds_no_server(s, k) & (waiting[k] < self._places[k])
+        total = waiting.sum(axis=0)
         admitted = 1.0 if self.admit_below is None else chance_below(total, self.admit_below[k])
-        return eligible & (total < self.buffer), eligible & (total == self.buffer) & (_lowest(waiting) > k), admitted
+        return (
+            eligible & (total < self.buffer),
+            eligible & (total == self.buffer) & (lowest_class(waiting) > k),
+            admitted,
+        )
 
-    def _point_flows(self) -> tuple[Array, Array, Array]:
-        """By class and state [K, S]: an arrival's chance of refusal and of admission, and the rate of later losses."""
-        s, refused, admitted = self._structure.states, [], []
-        waiting, happenings = self._counts(s)[1].sum(axis=0), list(self.events(s))
+    def _flows(self, s: States) -> Flows:
+        waiting = self._counts(s)[1].sum(axis=0)
+        losses = [event for event in self.events(s) if event.leaves and not event.leaves.served]
+        refused, admitted, removed = [], [], []
         for k, push_out in enumerate(self._per_class("push_out")):
             queues, may_push, passes = self._admission(s, k)
             fails = 0.0 if self.admit_below is None else chance_from(waiting, self.admit_below[k])
             needs_place = self._finds_no_server(s, k)
             refused.append(queues * fails + may_push * (1 - push_out) + (needs_place & ~queues & ~may_push))
             admitted.append(queues * passes + may_push * push_out + ~needs_place)
-        removed = [
-            sum(
-                each.when * each.rate
-                for each in happenings
-                if each.leaves and each.leaves.cls == k and not each.leaves.served
-            )
-            for k in range(self._class_count)
-        ]
-        return jnp.stack(refused), jnp.stack(admitted), jnp.stack(removed)
+            removed.append(sum(event.when * event.rate for event in losses if event.leaves and event.leaves.cls == k))
+        return Flows(jnp.stack(refused), jnp.stack(admitted), jnp.stack(removed))
 
-    # The long run.
+    # The system.
 
-    def _with_traffic(self) -> Self:
-        return self._unchecked(rates=vanishing(self.rates, self.service_rates))
+    def _structure(self) -> Structure:
+        if type(self).events is not MultiClass.events:  # A subclass's own rules may lead to other states.
+            return super()._structure()
+        return _structure(jax.tree.structure(self))
 
-    def _solve(self) -> Solved:
-        def per_arrival(nudge: Array) -> dict[str, Array]:
-            busy = self._unchecked(rates=self.rates + nudge * (self.rates == 0) * lax.stop_gradient(self.service_rates))
-            pmf, flows = busy._stationary()[0], busy._at_each_point(MultiClass._point_flows)
-            refused, admitted, removed = ((flow * pmf).sum(axis=1) for flow in flows)
-            serving, waiting = (ratio(counts @ pmf, busy.rates) for counts in self._counts(self._structure.states))
-            fates = {"lost": refused + ratio(removed, busy.rates), "admitted": admitted}
-            return fates | {"served": serving * self.service_rates, "waiting": waiting, "present": waiting + serving}
+    def _system(self, fit: Fit) -> MultiClassSystem:
+        is_ours = type(self) is MultiClass
+        system = _remembered_system(jax.tree.structure(self), fit) if is_ours else _system(self, fit)
+        return system.with_parameters(self._real_values())
 
-        return Solved(ClassMeasures.per_offered(offered=self.rates, **with_limits(per_arrival, self.rates))._by_class())
-
-    # Time.
+    def _footprint(self) -> int:
+        return typical_footprint(self._layout.state_count())
 
     def _start_state(self, counts: tuple[int, ...] | None) -> tuple[int, ...]:
         if counts is not None and len(counts) == self._class_count:
@@ -235,39 +217,41 @@ class MultiClass(Chain):
             counts = (*serving.tolist(), *(counts - serving).tolist())
         return super()._start_state(counts)
 
-    def _observer(self) -> Observer:
-        refused, _, removed = self._at_each_point(MultiClass._point_flows)
-        serving, waiting = self._counts(self._structure.states)
-        return class_observer(serving + waiting, refused * self.rates[:, None] + removed, self.rates[:, None])
+    def _delays(self) -> list[tuple[DelayKind, int]]:
+        return every_delay(self._class_count)
 
-    _delays = Model._delays
-
-    def _delay_work(self, kind: DelayKind, cls: int) -> Work:
-        states = sum(counts[cls].sum() for counts in self._counts(self._structure.states))
-        if states > _MOST_TAGGED_STATES:
-            raise ValueError(
-                f"following a customer of class {cls} takes {states:,} states, past the limit of "
-                f"{_MOST_TAGGED_STATES:,}; solve() gives its mean_wait and mean_sojourn"
-            )
-        solve = self._work()
-        return Work(solve.footprint + 16 * self._class_count * int(states), most_lanes=min(solve.most_lanes, 16))
-
-    def _delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Array]:
-        tagged, (pmf, status) = _tagged(jax.tree.structure(self), cls), self._stationary()
-        per_arrival = self._unchecked(rates=jnp.ones_like(self.rates))
-        sojourn = tagged.sojourn(pmf, *(model._checked_moves()[0].weights for model in (self, per_arrival)))
-        return (sojourn.passage() if kind == "sojourn_time" else tagged.wait(sojourn)), status
+    def _delay_system(self, fit: Fit, cls: int) -> MultiClassSystem:
+        customer = _tagged(jax.tree.structure(self), self._structure(), cls, fit)
+        return dataclasses.replace(self._system(fit), customer=customer)
 
 
-@functools.lru_cache(maxsize=8)
-def _tagged(form: Any, cls: int) -> Tagged:
+@remembered
+def _structure(form: Any) -> Structure:
     point = any_point(form)
-    structure = point._structure
-    serving, waiting = point._counts(structure.states)
+    return Structure.on(Space(tuple(point.initial), point._layout.states()), point.events)
+
+
+def _system(model: MultiClass, fit: Fit) -> MultiClassSystem:
+    structure = model._structure()
+    solver = solver_for(structure, fit)
+    states = tracing.padded_states(structure, solver.size)
+    dynamics = tracing.dynamics(model, structure, solver.pattern)
+    flows = tracing.trace_at_a_point(model, lambda point: point._flows(states))
+    serving, waiting = model._counts(states)
+    return MultiClassSystem(dynamics, solver, flows, serving, waiting, customer=None)
+
+
+@remembered
+def _remembered_system(form: Any, fit: Fit) -> MultiClassSystem:
+    """Our own rules read no globals, so one trace of them serves every model of a form."""
+    return _system(any_point(form), fit)
+
+
+@remembered
+def _tagged(form: Any, structure: Structure, cls: int, fit: Fit) -> tagged.Customer:
+    point = any_point(form)
     with jax.ensure_compile_time_eval():
-        return Tagged(structure, list(point.events(structure.states)), cls, serving[cls] + waiting[cls], serving[cls])
-
-
-def _lowest(counts: np.ndarray) -> np.ndarray:
-    """The last class that has any customers, or −1."""
-    return np.where(counts > 0, np.arange(len(counts))[:, None], -1).max(axis=0)
+        lines = tagged.Lines(structure, list(point.events(structure.states)), *point._counts(structure.states))
+    if cls == 0 and type(point).events is MultiClass.events:
+        return tagged.first_class_customer(lines, fit)
+    return tagged.any_customer(lines, cls, fit)

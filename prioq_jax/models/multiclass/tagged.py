@@ -1,73 +1,183 @@
-"""Follow one customer: the system's state, and how many of its own class are ahead of it."""
+"""Follow one customer, whose moves are shares of the system's own. The host lists them, and a kernel weighs them."""
 
-import functools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prioq_jax._pytrees import pytree
 from prioq_jax.markov.censoring import Censored
 from prioq_jax.markov.first_passage import Absorbing, Passage
-from prioq_jax.markov.moves import Moves, sum_by, take
+from prioq_jax.markov.indexing import NOWHERE, Indices, ranks_within, starts_of, sum_by, take, take_or_zero
+from prioq_jax.markov.moves import Moves, Pattern, state_capacity
+from prioq_jax.markov.padding import Fit, filled_up
 from prioq_jax.models.chain.exploration import Structure
-from prioq_jax.models.multiclass.events import Departure, Happening
+from prioq_jax.models.multiclass.events import ClassEvent, Departure
+
+_MOST_TAGGED_STATES = 1_000_000
+_VALUES_PER_STATE = 16
 
 
-class Tagged:
-    """The pattern of that chain for one class, which has `present` [S] customers, `in_service` [S] of them served."""
+class Lines(NamedTuple):
+    """The system, with what each of its moves does to the classes' lines."""
 
-    def __init__(
-        self,
-        structure: Structure,
-        happenings: Sequence[Happening],
-        cls: int,
-        present: np.ndarray,
-        in_service: np.ndarray,
-    ) -> None:
-        first_of_state = np.cumsum(present) - present
-        self.size = present.sum()
-        self._waiting = np.arange(self.size) >= np.repeat(first_of_state + in_service, present)
+    structure: Structure
+    events: Sequence[ClassEvent]
+    serving: np.ndarray  # [K, S]
+    waiting: np.ndarray  # [K, S]
 
-        # What each move of the system does to this class's line.
-        def by_move(values: Sequence[object]) -> np.ndarray:
-            events = zip(values, structure.sources_by_event, strict=True)
-            return np.concatenate([np.broadcast_to(value, len(present))[sources] for value, sources in events])  # type: ignore[call-overload]
+    def by_move(self, by_event: Sequence[Any]) -> np.ndarray:
+        """[M], from each event's value, or its values [S]."""
+        values = np.stack([np.broadcast_to(value, len(self.structure.space)) for value in by_event])
+        return values[self.structure.events, self.structure.sources]
 
+    def joins(self, cls: int | None) -> np.ndarray:
+        return self.by_move([event.joins == cls for event in self.events])
+
+    def departures(self, cls: int) -> Departure:
+        """With arrays [M] as fields. In a move that nobody of the class leaves by, `among` is 0."""
         nobody = Departure(cls, first=0, among=0)
-        departures = [each.leaves if each.leaves and each.leaves.cls == cls else nobody for each in happenings]
-        _, first, among, served = map(by_move, zip(*departures, strict=True))
-        self._joining = np.flatnonzero(by_move([each.joins == cls for each in happenings]))
-        self._found = structure.sources[self._joining]
-        self._joined = (first_of_state + present - 1)[structure.targets[self._joining]]
+        own = [event.leaves if event.leaves and event.leaves.cls == cls else nobody for event in self.events]
+        return Departure(*map(self.by_move, zip(*own, strict=True)))  # type: ignore[arg-type]
 
-        # Each move, for each place in line: the one who leaves is ahead, or is the tagged one, or is neither.
-        places = present[structure.sources]
-        move = np.repeat(np.arange(len(places)), places)
-        place = np.arange(len(move)) - np.repeat(np.cumsum(places) - places, places)
-        source, target = (first_of_state[ends[move]] + place for ends in (structure.sources, structure.targets))
-        offset, among = place - first[move], among[move]
-        ahead, itself = np.clip(offset, 0, among), (offset >= 0) & (offset < among)
-        choices = np.maximum(among, 1)
-        shares = np.concatenate([ahead, choices - ahead - itself]) / np.tile(choices, 2)
-        possible = shares > 0
-        self._sources, self._targets = np.tile(source, 2)[possible], np.concatenate([target - 1, target])[possible]
-        self._moves, self._shares = np.tile(move, 2)[possible], shares[possible]
-        self._ends = [
-            (source[end], move[end], 1 / choices[end]) for end in (itself & served[move], itself & ~served[move])
-        ]
 
-    def sojourn(self, pmf: Array, rates: Array, rates_per_arrival: Array) -> Absorbing:
+@pytree
+class _Shares:
+    """Parts of some of the system's moves, each of which belongs to one of the customer's states."""
+
+    states: Indices
+    moves: Indices
+    shares: Indices
+
+    def with_room(self, length: int) -> "_Shares":
+        states, moves, shares = np.broadcast_arrays(self.states, self.moves, self.shares)
+        return _Shares(filled_up(states, length), filled_up(moves, length, NOWHERE), filled_up(shares * 1.0, length))
+
+    def of(self, rates: Array) -> Array:
+        return take_or_zero(rates, self.moves) * self.shares[:, None]
+
+
+@pytree
+class Customer:
+    pattern: Pattern
+    in_use: Indices  # [states, 1]
+    steps: _Shares  # the moves of the pattern
+    served: _Shares
+    lost: _Shares
+    joins: _Shares  # the state past the last one stands for success at once
+    found: Indices  # the system's state before each of `joins`
+    waits: Censored | None  # None if the chain ends as service begins
+
+    @property
+    def includes_service(self) -> bool:
+        return self.waits is not None
+
+    @property
+    def footprint(self) -> int:
+        return _VALUES_PER_STATE * self.pattern.size + 4 * len(self.pattern.sources)
+
+    def chain(self, pmf: Array, rates: Array, rates_per_arrival: Array) -> Absorbing:
         """From the stationary law [S, B], and the system's rates [M, B]: as they are, and with arrival rates of 1."""
-        moves = Moves(self.size, self._sources, self._targets, take(rates, self._moves) * self._shares[:, None])
-        start = sum_by(self._joined, self.size, take(pmf, self._found) * take(rates_per_arrival, self._joining))
-        success, failure = (sum_by(at, self.size, take(rates, move) * share[:, None]) for at, move, share in self._ends)
-        return Absorbing(moves, start, jnp.zeros_like(pmf[0]), success, failure)
+        size = self.pattern.size
+        start = sum_by(self.joins.states, size + 1, take(pmf, self.found) * self.joins.of(rates_per_arrival))
+        success, failure = (sum_by(end.states, size, end.of(rates)) for end in (self.served, self.lost))
+        moves = Moves(self.pattern, self.steps.of(rates))
+        return Absorbing(moves, start[:-1], start[-1], success, failure, jnp.asarray(self.in_use))
 
     def wait(self, sojourn: Absorbing) -> Passage:
         """All the time that is not spent in service, after a preemption too."""
-        return self._waits.passage(sojourn)
+        assert self.waits is not None
+        return self.waits.passage(sojourn)
 
-    @functools.cached_property
-    def _waits(self) -> Censored:
-        return Censored(self._sources, self._targets, self._waiting, can_fail=self._ends[1][0])
+
+def any_customer(lines: Lines, cls: int, fit: Fit) -> Customer:
+    """Until it leaves. Its state is the system's, and how many of its own class are ahead of it."""
+    structure = lines.structure
+    present = lines.serving[cls] + lines.waiting[cls]
+    size = int(present.sum())
+    if size > _MOST_TAGGED_STATES:
+        raise ValueError(
+            f"following a customer of class {cls} takes {size:,} states, past the limit of "
+            f"{_MOST_TAGGED_STATES:,}; solve() gives its mean_wait and mean_sojourn"
+        )
+    first_of_state = starts_of(present)
+    joining = np.flatnonzero(lines.joins(cls))
+    joins = _Shares((first_of_state + present - 1)[structure.targets[joining]], joining, np.ones(()))
+
+    # Each move, for each place in line: the one who leaves is ahead, or is the tagged one, or is neither.
+    places = present[structure.sources]
+    move = np.repeat(np.arange(len(places)), places)
+    place = ranks_within(places)
+    source, target = (first_of_state[ends[move]] + place for ends in (structure.sources, structure.targets))
+    _, first, among, served = (np.asarray(field)[move] for field in lines.departures(cls))
+    choices = np.maximum(among, 1)
+    ahead = np.clip(place - first, 0, among)
+    itself = (place >= first) & (place < first + among)
+    shares = np.concatenate([ahead, choices - ahead - itself]) / np.tile(choices, 2)
+    possible = shares > 0
+    steps = _Shares(np.tile(source, 2)[possible], np.tile(move, 2)[possible], shares[possible])
+    targets = np.concatenate([target - 1, target])[possible]
+    success, failure = (
+        _Shares(source[end], move[end], 1 / choices[end]) for end in (itself & served, itself & ~served)
+    )
+
+    is_waiting = ranks_within(present) >= np.repeat(lines.serving[cls], present)
+    waits = Censored.of(np.asarray(steps.states), targets, is_waiting, np.asarray(failure.states), fit.for_iterating)
+    return _padded(structure, size, steps, targets, (success, failure), joins, waits, fit)
+
+
+def first_class_customer(lines: Lines, fit: Fit) -> Customer:
+    """Until its service begins, which nothing interrupts.
+
+    No later arrival and no lower class in the buffer matters to it. So its states are those of the system in which
+    it is the last of its line and nobody else waits, and its moves are their departures.
+    """
+    structure = lines.structure
+    own_line = lines.waiting[0]
+    is_kept = (own_line > 0) & ~lines.waiting[1:].any(axis=0)
+    number = np.cumsum(is_kept) - 1
+
+    joining = np.flatnonzero(lines.joins(0))
+    without_others = structure.space.states[structure.targets[joining]]
+    without_others[:, len(lines.serving) + 1 :] = 0
+    has_to_wait = own_line[structure.targets[joining]] > own_line[structure.sources[joining]]
+    joins = _Shares(np.where(has_to_wait, number[structure.space.find(without_others)], NOWHERE), joining, np.ones(()))
+
+    move = np.flatnonzero(lines.joins(None) & is_kept[structure.sources])
+    source, target = number[structure.sources[move]], number[structure.targets[move]]
+    in_line = own_line[structure.sources[move]]
+    gives_up = lines.by_move([bool(event.leaves and not event.leaves.served) for event in lines.events])[move]
+    goes_on = in_line > 1
+    steps = _Shares(source[goes_on], move[goes_on], np.where(gives_up, (in_line - 1) / in_line, 1)[goes_on])
+    starts = ~goes_on & ~gives_up
+    success = _Shares(source[starts], move[starts], np.ones(()))
+    failure = _Shares(source[gives_up], move[gives_up], 1 / in_line[gives_up])
+    return _padded(structure, int(is_kept.sum()), steps, target[goes_on], (success, failure), joins, None, fit)
+
+
+def _padded(
+    structure: Structure,
+    size: int,
+    steps: _Shares,
+    targets: np.ndarray,
+    ends: tuple[_Shares, _Shares],
+    joins: _Shares,
+    waits: Censored | None,
+    fit: Fit,
+) -> Customer:
+    pattern = Pattern.of(size, np.asarray(steps.states), targets, fit.for_iterating)
+    served, lost = (end.with_room(fit.room(len(end.moves), 2 * pattern.size)) for end in ends)
+    room_for_joins = fit.room(len(joins.moves), state_capacity(len(structure.space), fit))
+    joins = _Shares(np.minimum(joins.states, pattern.size), joins.moves, joins.shares)
+    return Customer(
+        pattern=pattern,
+        in_use=(np.arange(pattern.size) < size)[:, None],
+        steps=steps.with_room(len(pattern.sources)),
+        served=served,
+        lost=lost,
+        joins=joins.with_room(room_for_joins),
+        found=filled_up(structure.sources[joins.moves], room_for_joins),
+        waits=waits,
+    )

@@ -19,6 +19,8 @@ from prioq_jax.framework.parameters.thresholds import chance_below, chance_from
 from prioq_jax.framework.vanishing import VANISHING
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.lanes import as_one_routine, entry, row, with_row
+from prioq_jax.markov.padding import Extent, loop_over
+from prioq_jax.markov.sums import padded
 
 
 class Policy(NamedTuple):
@@ -87,56 +89,61 @@ class _Above(NamedTuple):
     lows_pushed: Array
 
 
-def fates(policy: Policy, buffer: int) -> Fates:
+def fates(policy: Policy, buffer: Extent) -> Fates:
     """The long-run fate of each class, in O(buffer) memory."""
 
-    def solve(policy: Policy) -> Fates:
+    def solve(policy: Policy, buffer: Extent) -> Fates:
         levels, _ = _upward(policy, buffer, keep_phases=False)
         return _downward(policy, buffer, levels)[0]
 
-    return forward_mode(solve, compile_with=as_one_routine)(policy)
+    return forward_mode(solve, compile_with=as_one_routine)(policy, buffer)
 
 
-def probabilities(policy: Policy, buffer: int) -> tuple[Array, Array]:
+def probabilities(policy: Policy, buffer: Extent) -> tuple[Array, Array]:
     """P(idle) [B], and the busy probabilities [lows, highs, B], which mean nothing where the sum passes `buffer`."""
 
-    def solve(policy: Policy) -> tuple[Array, Array]:
+    def solve(policy: Policy, buffer: Extent) -> tuple[Array, Array]:
         levels, phases = _upward(policy, buffer, keep_phases=True)
         _, (idle, busy, entries, shares) = _downward(policy, buffer, levels)
         at_least = jnp.cumprod(jnp.vstack([busy, shares]), axis=0)  # P(busy, with this many lows or more)
         below_full = at_least[:-1, None] * (entries[:, None] * phases).sum(axis=2)
-        return idle, jnp.concatenate([below_full, jnp.broadcast_to(at_least[-1], (1, buffer + 1, len(idle)))])
+        full_of_lows = jnp.broadcast_to(row(at_least, buffer.size), (buffer.capacity + 1, len(idle)))
+        return idle, with_row(padded(below_full, after=1), buffer.size, full_of_lows)
 
-    return forward_mode(solve)(policy)
+    return forward_mode(solve)(policy, buffer)
 
 
-def _eliminate_phases(load_high: Array, load_low: Array, buffer: int) -> _Phases:
+def _eliminate_phases(load_high: Array, load_low: Array, buffer: Extent) -> _Phases:
     def eliminate(below: tuple[Array, ...], phase: Array) -> tuple[tuple[Array, ...], _Phases]:
         escape, gains, reach = below
         sojourn = 1 / (load_high + load_low + escape)
-        escape, gains = (load_low + escape) * sojourn, (gains + jnp.stack([0.0, 1.0, phase + 1])[:, None]) * sojourn
+        escape = (load_low + escape) * sojourn
+        gains = (gains + jnp.stack([0.0, 1.0, phase + 1])[:, None]) * sojourn
         return (escape, gains, reach * load_high * sojourn), _Phases(sojourn, escape, gains, reach)
 
     ones = jnp.ones_like(load_high)
     door: tuple[Array, ...] = (ones, jnp.eye(3, 1) * ones, ones)
-    return lax.scan(eliminate, door, jnp.arange(buffer + 1.0))[1]
+    return loop_over(buffer + 1, eliminate, door, jnp.arange(buffer.capacity + 1.0))[1]
 
 
-def _upward(policy: Policy, buffer: int, *, keep_phases: bool) -> tuple[_Level, Array]:
+def _upward(policy: Policy, buffer: Extent, *, keep_phases: bool) -> tuple[_Level, Array]:
     """Each level below the last, and if asked the time in each phase [level, phase, door, B]."""
-    load_high, load_low, lanes = policy.load_high, policy.load_low + policy.trickle, len(policy.load_low)
-    phases, door_0 = _eliminate_phases(load_high, load_low, buffer), jnp.eye(2, 1)
+    load_high = policy.load_high
+    load_low = policy.load_low + policy.trickle
+    lanes = len(load_low)
+    phases = _eliminate_phases(load_high, load_low, buffer)
+    door_0 = jnp.eye(2, 1)
 
     def add_gains(before: Array, phase: _Phases) -> tuple[Array, Array]:
         return before + phase.reach * phase.gains, before
 
-    gains_from_0 = lax.scan(add_gains, jnp.zeros((3, lanes)), phases)[1]
+    gains_from_0 = loop_over(buffer + 1, add_gains, jnp.zeros((3, lanes)), phases)[1]
 
     def censor(buffers: tuple[Array, Array], lows: Array) -> tuple[tuple[Array, Array], tuple[_Level, Array | None]]:
         # Both [phase, door, B]. `returns` is where the chain comes back after going down through a door. Each sweep
         # reads one array and writes the other, since XLA copies an array that a loop both reads and writes.
         returns, visits = buffers
-        top = buffer - lows
+        top = buffer.size - lows
 
         def sweep_up(phase: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             visits, here, gains = state
@@ -147,16 +154,19 @@ def _upward(policy: Policy, buffer: int, *, keep_phases: bool) -> tuple[_Level, 
 
         # The time at the top and the gains until the level is left: after a return from below, and an entry from above.
         push_rate = load_high * policy.pushes(lows)
-        top_sojourn, top_gains = 1 / (push_rate + row(phases.escape, top - 1)), row(phases.gains, top - 1)[:, None]
+        top_sojourn = 1 / (push_rate + row(phases.escape, top - 1))
+        top_gains = row(phases.gains, top - 1)[:, None]
         returned_top = at_top * top_sojourn
         entered_top = (door_0 * row(phases.reach, top) + (1 - door_0)) * top_sojourn
         served, time, wait = gains + top_gains * returned_top
         entered_served, _, entered_wait = door_0 * row(gains_from_0, top)[:, None] + top_gains * entered_top
-        pushed, entered_pushed = push_rate * returned_top[0], push_rate * entered_top
+        pushed = push_rate * returned_top[0]
+        entered_pushed = push_rate * entered_top
 
         # The two doors form a chain that ends by a move up. Its determinant has `load_low` as a factor, which is
         # cancelled here by hand, so that values and derivatives stay right as that load vanishes.
-        leaves_0, leaves_1 = pushed + load_low * time[0], served[1] + load_low * time[1]
+        leaves_0 = pushed + load_low * time[0]
+        leaves_1 = served[1] + load_low * time[1]
         determinant = pushed * time[1] + leaves_1 * time[0]
         down_0 = (entered_served * leaves_1 + entered_pushed * served[1]) / determinant
         down_1 = (entered_served * pushed + entered_pushed * leaves_0) / determinant
@@ -178,19 +188,21 @@ def _upward(policy: Policy, buffer: int, *, keep_phases: bool) -> tuple[_Level, 
         return (times, visits), (level, times if keep_phases else None)
 
     # Below level 0 is the idle state, from which the chain returns to phase 0.
-    nothing = jnp.zeros((buffer + 1, 2, lanes))
+    nothing = jnp.zeros((buffer.capacity + 1, 2, lanes))
     first = (with_row(nothing, 0, jnp.ones((2, lanes))), nothing)
-    return lax.scan(censor, first, jnp.arange(buffer))[1]  # type: ignore[return-value]
+    return loop_over(buffer, censor, first, jnp.arange(buffer.capacity))[1]
 
 
-def _downward(policy: Policy, buffer: int, levels: _Level) -> tuple[Fates, tuple[Array, ...]]:
+def _downward(policy: Policy, buffer: Extent, levels: _Level) -> tuple[Fates, tuple[Array, ...]]:
     """Add the levels from the last one down. Everything is conditional on the levels so far, so nothing overflows."""
     load_high, load_low = policy.load_high, policy.load_low
 
     def add_level(above: _Above, numbered: tuple[Array, _Level]) -> tuple[_Above, tuple[Array, Array]]:
-        (lows, level), doors = numbered, (above.services + policy.trickle, above.push_outs)
+        lows, level = numbered
+        doors = (above.services + policy.trickle, above.push_outs)
         services, top, wait = (doors[0] * by_door[0] + doors[1] * by_door[1] for by_door in level)
-        room, pushing = doors[0] + doors[1], top * policy.pushes(lows)
+        room = doors[0] + doors[1]
+        pushing = top * policy.pushes(lows)
         scale = 1 / (load_low + room + top)
         totals = _Above(
             services=services,
@@ -198,17 +210,30 @@ def _downward(policy: Policy, buffer: int, levels: _Level) -> tuple[Fates, tuple
             room=load_low * above.room + room,
             spared=load_low * above.spared + top * policy.spares(lows),
             pushing=load_low * above.pushing + pushing,
-            high_wait=load_low * above.high_wait + wait + (buffer - lows + 1) * pushing,
+            high_wait=load_low * above.high_wait + wait + (buffer.size - lows + 1) * pushing,
             lows=load_low * above.lows + 1,
             lows_served=load_low * above.lows_served + above.services,
             lows_pushed=load_low * above.lows_pushed + above.push_outs,
         )
         return _Above(*(total * scale for total in totals)), (jnp.stack(doors) * scale, load_low * scale)
 
-    zeros, pushes = jnp.zeros_like(load_low), policy.pushes(buffer)
-    last = _Above(1 + zeros, load_high * pushes, zeros, policy.spares(buffer), pushes, pushes, zeros, zeros, zeros)
-    all_levels, by_level = lax.scan(add_level, last, (jnp.arange(buffer), levels), reverse=True)
-    idle, busy = (x / (all_levels.services + load_high + load_low) for x in (all_levels.services, load_high + load_low))
+    zeros = jnp.zeros_like(load_low)
+    pushes = policy.pushes(buffer.size)
+    last = _Above(
+        services=1 + zeros,
+        push_outs=load_high * pushes,
+        room=zeros,
+        spared=policy.spares(buffer.size),
+        pushing=pushes,
+        high_wait=pushes,
+        lows=zeros,
+        lows_served=zeros,
+        lows_pushed=zeros,
+    )
+    all_levels, by_level = loop_over(buffer, add_level, last, (jnp.arange(buffer.capacity), levels), reverse=True)
+    cycle = all_levels.services + load_high + load_low
+    idle = all_levels.services / cycle
+    busy = (load_high + load_low) / cycle
     total = _Above(*(busy * mean for mean in all_levels))
     outcome = Fates(
         high_lost=total.spared,

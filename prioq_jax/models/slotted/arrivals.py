@@ -1,13 +1,13 @@
 """The arrivals of one slot: from a switch, which includes Poisson streams, or from a table."""
 
 import dataclasses
-import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from prioq_jax.framework.vanishing import VANISHING
+from prioq_jax.markov.padding import Extent
 from prioq_jax.markov.sums import by_sum, counting, lumped, products, resized
 from prioq_jax.models.slotted.batches import Batches, Counts, SwitchBatches, TableBatches
 
@@ -24,7 +24,7 @@ class Switch:
 
     rate_high: Array
     rate_low: Array
-    inlets: float
+    inlets: Extent
 
     @property
     def highs(self) -> Counts:
@@ -36,7 +36,7 @@ class Switch:
 
     @property
     def largest_batch(self) -> int:
-        return int(min(self.inlets, 2 * LARGEST_BATCH))
+        return int(min(self.inlets.capacity, 2 * LARGEST_BATCH))
 
     def highs_that_matter(self, count: int) -> int:
         """The most highs in a batch to reckon with, where those of a switch matter only up to `count`."""
@@ -45,22 +45,29 @@ class Switch:
     def batches(self, most_highs: int, *, per_low: bool = True) -> Batches:
         """More highs than `most_highs` count as that many."""
         lows = _binomial(self.rate_low, self.inlets)
-        length = max(int(min(most_highs, self.inlets, LARGEST_BATCH)) + 1, _FEWEST_ROWS)
-        free = 1 - self.rate_low / self.inlets
+        length = max(int(min(most_highs, self.inlets.capacity, LARGEST_BATCH)) + 1, _FEWEST_ROWS)
+        free = 1 - self.rate_low / self.inlets.size
         rate = self.rate_high / jnp.where(free > 0, free, 1)  # of highs, had no inlet a low
-        spare = self.inlets - len(lows.some)
-        fewest = _binomial(rate * (1 - len(lows.some) / self.inlets), spare).pmf if spare else jnp.ones_like(rate)[None]
-        fewest, chance = resized(lumped(fewest, length), length), _at_most_one(rate / self.inlets)
-        return SwitchBatches(lows, self.inlets, chance, fewest)
+        fewest = resized(lumped(self._highs_beside_most_lows(rate), length), length)
+        return SwitchBatches(lows, self.inlets, _at_most_one(rate / self.inlets.size), fewest)
+
+    def _highs_beside_most_lows(self, rate: Array) -> Array:
+        """The law of the highs from the inlets that the largest batch of lows leaves."""
+        if self.inlets.is_infinite:
+            return _binomial(rate, self.inlets).pmf
+        if self.inlets.capacity < LARGEST_BATCH:
+            return jnp.ones_like(rate)[None]
+        spare = jnp.maximum(self.inlets.size - LARGEST_BATCH, 0)
+        return _binomial(rate * (spare / self.inlets.size), Extent(jnp.maximum(spare, 1), LARGEST_BATCH)).pmf
 
     def log_pgf(self, log_high: Array, log_low: Array) -> Array:
         """log E[yᵃzᵇ] for a highs and b lows, from log y and log z."""
         gain = self.rate_high * jnp.expm1(log_high) + self.rate_low * jnp.expm1(log_low)
-        return gain if math.isinf(self.inlets) else self.inlets * jnp.log1p(gain / self.inlets)
+        return gain if self.inlets.is_infinite else self.inlets.size * jnp.log1p(gain / self.inlets.size)
 
     def pgf_by_highs(self, log_low: Array, most_highs: int) -> Array:
         """E[zᵇ; a highs] for each a."""
-        rate = self.rate_high / (1 + self.rate_low * jnp.expm1(log_low) / self.inlets)
+        rate = self.rate_high / (1 + self.rate_low * jnp.expm1(log_low) / self.inlets.size)
         highs = lumped(_binomial(rate, self.inlets).pmf, most_highs + 1)
         return jnp.exp(self.log_pgf(jnp.zeros_like(log_low), log_low)) * highs
 
@@ -140,15 +147,17 @@ def _per_arrival(pmf: Array) -> Counts:
     return Counts(pmf[0], (pmf[1:] + trace * pmf[:-1]) / (mean + trace), mean + trace)
 
 
-def _binomial(mean: Array, trials: float) -> Counts:
-    length = int(min(trials, LARGEST_BATCH))
-    chance, earlier = _at_most_one(mean / trials), np.arange(1, length)[:, None]
-    successes = products(mean * ((1 - earlier / trials) / (earlier + 1)))
-    if math.isinf(trials):
+def _binomial(mean: Array, trials: Extent) -> Counts:
+    length = int(min(trials.capacity, LARGEST_BATCH))
+    earlier = np.arange(1, length)[:, None]
+    successes = products(mean * (jnp.maximum(1 - earlier / trials.size, 0) / (earlier + 1)))
+    if trials.is_infinite:
         return Counts(jnp.exp(-mean), jnp.exp(-mean) * successes, mean)
-    failures = products(jnp.broadcast_to(1 - chance, (length, len(mean))), reverse=True)
-    if trials > length:
-        failures *= jnp.exp((trials - length) * jnp.log1p(-chance))
+    chance = _at_most_one(mean / trials.size)
+    failures = products(trials.masked(jnp.broadcast_to(1 - chance, (length, len(mean))), 1), reverse=True)
+    if length == LARGEST_BATCH:
+        further = jnp.maximum(trials.size - length, 0)
+        failures *= jnp.exp(further * jnp.log1p(-jnp.where(further > 0, chance, 0)))
     return Counts(failures[0], successes * failures[1:], mean)
 
 

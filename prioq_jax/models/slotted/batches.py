@@ -1,7 +1,6 @@
 """The joint law of a slot's batch, in the forms that the solvers use."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prioq_jax.markov.lanes import row, with_row, with_rows
+from prioq_jax.markov.padding import Extent
 from prioq_jax.markov.sums import by_sum, convolved_up_to, counting, padded, sum_of, tail_sums, total
 
 # For k lows and one more, a law [highs, ..., B] whose last count is a ceiling.
@@ -77,21 +77,27 @@ class TableBatches(Batches):
 class SwitchBatches(Batches):
     """Each inlet without a low brings a high with some `chance`; `fewest` is the law of those beside the most lows."""
 
-    def __init__(self, lows: Counts, inlets: float, chance: Array, fewest: Array) -> None:
-        self._lows, self._inlets, self._chance = lows, inlets, chance
+    def __init__(self, lows: Counts, inlets: Extent, chance: Array, fewest: Array) -> None:
+        self._lows = lows
+        self._inlets = inlets
+        self._chance = chance
+
+        def one_low_fewer(highs: Array, lows: Array) -> tuple[Array, Array]:
+            return self._with_inlet(lows - 1, padded(highs, before=1)), highs
+
         given = fewest[None]
-        if math.isfinite(inlets):
-            given = lax.scan(
-                lambda x, _: (self._one_more_inlet(x), x), fewest, length=len(lows.some) + 1, reverse=True
-            )[1]
+        if not inlets.is_infinite:
+            given = lax.scan(one_low_fewer, fewest, jnp.arange(len(lows.some) + 1), reverse=True)[1]
         # The law of the highs given 1, 2, ... lows. Poisson streams are independent, and have one law for all.
         self._given = given[min(1, len(given) - 1) :]
-        self.unit, self.none, self.some = lows.unit, lows.none * given[0], lows.some[:, None] * self._given
+        self.unit = lows.unit
+        self.none = lows.none * given[0]
+        self.some = lows.some[:, None] * self._given
         self.without_highs = lows.some * self._given[:, 0]
         self.with_highs = lows.some * sum_of(len(fewest) - 1, lambda k: row(self._given.swapaxes(0, 1), k + 1))
 
     def more_than(self, count: int) -> Array:
-        if math.isinf(self._inlets):
+        if self._inlets.is_infinite:
             return total(self._lows.some[count:]) * self._given[0]
         return super().more_than(count)
 
@@ -103,17 +109,18 @@ class SwitchBatches(Batches):
         def term(k: Array | int) -> Array:
             return row(chances, k) * before(k)
 
-        if math.isinf(self._inlets):
+        if self._inlets.is_infinite:
             mixed, rest = sum_of(count, term), self._given[0]
         else:
             mixed, rest = self._horner(count, term), self._given[count - 1]
-        return mixed if count == self._inlets else convolved_up_to(mixed, rest, tail_sums(rest))
+        no_inlet_left = not self._inlets.is_padded and count == self._inlets.size
+        return mixed if no_inlet_left else convolved_up_to(mixed, rest, tail_sums(rest))
 
     def _horner(self, count: int, term: ByLows) -> Array:
         # Two arrays take turns, since XLA copies one that a step both reads and writes. A row of zeros below each
         # makes the shift a slice, which fuses where a pad does not.
         def step(k: Array, source: Array, target: Array) -> Array:
-            return with_rows(target, 1, self._stays(source[1:]) * source[1:] + self._chance * source[:-1] + term(k))
+            return with_rows(target, 1, self._with_inlet(k, source) + term(k))
 
         def two_steps(pair: Array, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
             other = step(count % 2 + 2 * pair, *arrays)
@@ -123,11 +130,12 @@ class SwitchBatches(Batches):
         zeros = jnp.zeros_like(first)
         return lax.fori_loop(0, count // 2, two_steps, (first if count % 2 else zeros, zeros))[0][1:]
 
-    def _stays(self, highs: Array) -> Array:
-        return jnp.where(counting(highs) == len(highs) - 1, 1, 1 - self._chance)
-
-    def _one_more_inlet(self, highs: Array) -> Array:
-        return self._stays(highs) * highs + self._chance * padded(highs[:-1], before=1)
+    def _with_inlet(self, number: Array, zero_and_highs: Array) -> Array:
+        """The law of the highs, given below a row of zeros, joined by one more inlet's. An inlet that pads has none."""
+        chance = jnp.where(number < self._inlets.size, self._chance, 0) if self._inlets.is_padded else self._chance
+        highs, one_fewer = zero_and_highs[1:], zero_and_highs[:-1]
+        stays = jnp.where(counting(highs) == len(highs) - 1, 1, 1 - chance)
+        return stays * highs + chance * one_fewer
 
 
 def joined(kernels: Array, before: ByLows) -> Array:

@@ -1,41 +1,38 @@
-"""The slotted priority queue: its parameters, and which solver answers each verb."""
+"""The slotted priority queue: its parameters and its own verbs."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.framework.batching.blocks import Work, map_points
+from prioq_jax.framework.batching.points import map_points
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import DelayKind, every_delay
 from prioq_jax.framework.model import Model
-from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.arrays import Values, is_traced
 from prioq_jax.framework.parameters.kinds import Probabilities, Requirement, Size, declare, rate
 from prioq_jax.framework.results.distribution import Distribution
-from prioq_jax.framework.results.solution import ClassMeasures, Solved
-from prioq_jax.framework.results.status import Status, failed_where, warn_of_failures
-from prioq_jax.framework.results.transient import Courses, Observer, Transient, class_observer
+from prioq_jax.framework.results.status import warn_of_failures
+from prioq_jax.framework.results.transient import Transient
 from prioq_jax.framework.space import Space
-from prioq_jax.framework.vanishing import vanishing
-from prioq_jax.framework.verbs.delays import DelayKind
-from prioq_jax.framework.verbs.transients import Start
-from prioq_jax.markov.first_passage import TimeLaw
-from prioq_jax.markov.forward_mode import forward_mode
-from prioq_jax.markov.lanes import as_one_routine
-from prioq_jax.markov.moves import Stepper
-from prioq_jax.models.slotted import delays, estimates, rules, tails, unbounded
-from prioq_jax.models.slotted.arrivals import HIGHEST_RATE, LARGEST_BATCH, Arrivals, Switch, Table
-from prioq_jax.models.slotted.estimates import FIGURES, LossEstimates
-from prioq_jax.models.slotted.long_run import Fate, Queue
-from prioq_jax.models.slotted.tails import Tail
+from prioq_jax.framework.verbs.starts import Start
+from prioq_jax.markov.padding import Extent, Fit
+from prioq_jax.models.slotted import rules
+from prioq_jax.models.slotted.arrivals import HIGHEST_RATE, LARGEST_BATCH
+from prioq_jax.models.slotted.system import LONGEST_SERIES, SlottedSystem
+from prioq_jax.models.slotted.tails import asymptotes, estimates
+from prioq_jax.models.slotted.tails.asymptotes import Tail
+from prioq_jax.models.slotted.tails.estimates import FIGURES, LossEstimates
+from prioq_jax.models.slotted.time import unbounded
 
 _LARGEST_BUFFER = 100_000
-_MOST_STATES = 20_000_000
-# Power series cost the square of their length, in time and in memory.
-_LONGEST_SERIES = 4096
+_TYPICAL_INLETS = 16
+_TYPICAL_BUFFER_HIGH = 32
+_TYPICAL_BUFFER_LOW = 128
+# Where the lows cost their square, or a pass for each slot of a wait.
+_TYPICAL_COSTLY_LOWS = 64
 
 
 class Slotted(Model):
@@ -91,7 +88,12 @@ class Slotted(Model):
         """The asymptote of P(k lows waiting), for an infinite low buffer."""
         if math.isfinite(self.buffer_low):
             raise ValueError("tail() needs an infinite low buffer; use replace(buffer_low=math.inf).tail()")
-        fields, status = map_points(tails.solve_block, self, self._series_work(1), subject="Slotted.tail()")
+
+        def prepare(fit: Fit) -> tuple[SlottedSystem, Work]:
+            system = self._system(fit)
+            return system, system.work()
+
+        fields, status = map_points(asymptotes.solve_block, self, prepare, subject="Slotted.tail()")
         return Tail(**fields, status=status)
 
     def transition_rate_low(self) -> Array:
@@ -100,16 +102,26 @@ class Slotted(Model):
             raise ValueError("a table has no low rate to vary; for a family of tables, see where tail().power changes")
         if self.inlets == 1:
             raise ValueError("with one inlet no packet ever waits, so there is no tail; use 2 inlets or more")
-        return map_points(tails.transition_block, self, Work(8), subject="Slotted.transition_rate_low()")[0]
+
+        def prepare(fit: Fit) -> tuple[SlottedSystem, Work]:
+            return self._system(fit).with_buffers(high=math.inf, low=math.inf), Work(8)
+
+        return map_points(asymptotes.transition_block, self, prepare, subject="Slotted.transition_rate_low()")[0]
 
     def loss_estimates(self) -> LossEstimates:
         """The lows lost per slot with two finite buffers, and five estimates that take a buffer to be infinite."""
         if not self._is_finite:
             raise ValueError("loss_estimates() needs two finite buffers; give buffer_high and buffer_low")
-        work = self._series_work(int(self.buffer_low) + 1)
-        (figures, statuses), status = map_points(estimates.solve_block, self, work, subject="Slotted.loss_estimates()")
-        for name in FIGURES[1:]:
-            warn_of_failures(jnp.where(status == Status.OK, statuses[name], 0), f"Slotted.loss_estimates().{name}")
+
+        def prepare(fit: Fit) -> tuple[SlottedSystem, Work]:
+            system = self._padded(fit, _TYPICAL_COSTLY_LOWS)
+            return system, system.series_work(system.buffer_low)
+
+        subject = "Slotted.loss_estimates()"
+        (figures, statuses), status = map_points(estimates.solve_block, self, prepare, subject=subject)
+        if not is_traced(status, statuses):
+            for name in FIGURES[1:]:
+                warn_of_failures(np.where(np.equal(status, 0), statuses[name], 0), f"{subject}.{name}")
         return LossEstimates(**figures, statuses=statuses, status=status)
 
     # The form.
@@ -120,8 +132,8 @@ class Slotted(Model):
             raise ValueError("Slotted needs rate_high and rate_low, or a table of arrivals")
         if self.arrivals is not None and (rates or math.isfinite(self.inlets)):
             raise ValueError(f"arrivals is the whole law of a slot, so leave out {', '.join(rates or ['inlets'])}")
-        if self.arrivals is not None and max(self.arrivals.shape[-2:]) > _LONGEST_SERIES:
-            raise ValueError(f"arrivals has shape {self.arrivals.shape}, past the limit of {_LONGEST_SERIES} a side")
+        if self.arrivals is not None and max(self.arrivals.shape[-2:]) > LONGEST_SERIES:
+            raise ValueError(f"arrivals has shape {self.arrivals.shape}, past the limit of {LONGEST_SERIES} a side")
 
     def _requirements(self) -> Iterator[Requirement]:
         if self.arrivals is not None:
@@ -138,138 +150,32 @@ class Slotted(Model):
     def _is_finite(self) -> bool:
         return math.isfinite(self.buffer_high) and math.isfinite(self.buffer_low)
 
-    @property
-    def _limits(self) -> tuple[float, float]:
-        return self.buffer_high, self.buffer_low
+    def _system(self, fit: Fit) -> SlottedSystem:
+        return self._padded(fit, _TYPICAL_BUFFER_LOW if self._is_finite else _TYPICAL_COSTLY_LOWS)
 
-    @property
-    def _buffers(self) -> tuple[int, int]:
-        return int(self.buffer_high), int(self.buffer_low)
+    def _padded(self, fit: Fit, typical_lows: int) -> SlottedSystem:
+        # More inlets than the largest batch make no array longer.
+        inlets = fit.extent(min(self.inlets, LARGEST_BATCH), _TYPICAL_INLETS)
+        is_padded = inlets.is_padded and math.isfinite(self.inlets)
+        return SlottedSystem(
+            **self._real_values(),
+            inlets=Extent(np.int64(self.inlets), inlets.capacity) if is_padded else Extent.exactly(self.inlets),
+            buffer_high=fit.extent(self.buffer_high, _TYPICAL_BUFFER_HIGH),
+            buffer_low=fit.extent(self.buffer_low, typical_lows),
+        )
 
-    @property
-    def _batch_sizes(self) -> tuple[int, int]:
-        """How many different numbers of highs, and of lows, can come."""
-        return (int(min(self.inlets, LARGEST_BATCH)) + 1,) * 2 if self.arrivals is None else self.arrivals.shape[-2:]
-
-    def _work(self) -> Work:
-        if not self._is_finite:
-            return self._series_work(1 if math.isinf(self.buffer_low) else int(self.buffer_low) + 1)
-        (phases, levels), (highs, lows) = self._buffers, self._batch_sizes
-        footprint = (phases + 2) * (min(highs, phases + 2) + min(lows, levels + 1)) + min(highs, phases + 2) * lows
-        if self.arrivals is not None:
-            return Work(footprint + 4 * levels)
-        return Work(footprint + 8 * levels, most_lanes=32, least_lanes=32)
-
-    def _series_work(self, length: int, output: int = 32) -> Work:
-        if length > _LONGEST_SERIES + 1:
-            raise ValueError(
-                f"{length - 1} lows are past the limit of {_LONGEST_SERIES} that holds beside an infinite buffer; "
-                "use a smaller buffer_low or cut, or solve with two finite buffers"
-            )
-        phases = 1 if math.isinf(self.buffer_high) else int(self.buffer_high) + 2
-        highs, lows = self._batch_sizes
-        highs = highs if math.isinf(self.buffer_high) else min(highs, phases)
-        return Work(4 * length**2 + highs * (lows + 2 * (phases + 4) * (length + 2)) + output, 32, output)
-
-    def _box_size(self) -> int:
-        return math.prod(size + 2 for size in self._buffers)
-
-    def _delay_work(self, kind: DelayKind, cls: int) -> Work:
-        phases = delays.MOST_HIGHS_AHEAD if math.isinf(self.buffer_high) else int(self.buffer_high) + 2
-        if cls == 0:
-            return Work(64 * phases, 16)
-        if self._is_finite:
-            return Work(24 * self._box_size(), 16)
-        if math.isinf(self.buffer_high) and math.isinf(self.buffer_low):
-            return Work(32 * phases, 8)
-        levels = int(min(self.buffer_low, delays.MOST_LOWS_PER_CYCLE if math.isinf(self.buffer_low) else math.inf))
-        return Work(self._series_work(levels + 1).footprint + 4 * phases * (phases + 6 * levels), 8)
-
-    # On a block.
-
-    @property
-    def _batch(self) -> Arrivals:
-        return Switch(self.rate_high, self.rate_low, self.inlets) if self.arrivals is None else Table.of(self.arrivals)
-
-    @property
-    def _queue(self) -> Queue:
-        return Queue(self._batch, self.buffer_high, self.buffer_low)
-
-    def _where_stable(
-        self, function: Callable[[Queue], tuple[Any, Values]], *, loops: bool = False
-    ) -> tuple[Any, Array]:
-        """A result and its status. The function sees no unstable point; with `loops`, it is made of nothing else."""
-
-        def guarded(block: Self) -> tuple[Any, Array]:
-            if block._is_finite:
-                value, status = function(block._queue)
-                return value, jnp.broadcast_to(jnp.asarray(status, np.int8), jax.tree.leaves(block)[0].shape[-1:])
-            stable = block._queue.is_stable()
-            value, status = function(block._idle_unless(stable)._queue)
-            return value, failed_where(~stable, Status.UNSTABLE, status)
-
-        # A table has many inputs, which suits reverse mode; a switch has two.
-        if self.arrivals is not None:
-            return jax.checkpoint(guarded)(self)
-        return (forward_mode(guarded, compile_with=as_one_routine) if loops else forward_mode(guarded))(self)
-
-    def _idle_unless(self, kept: Array) -> Self:
-        if self.arrivals is None:
-            return jax.tree.map(lambda rate: jnp.where(kept, rate, 1e-3), self)
-        return self._unchecked(arrivals=jnp.where(kept, self.arrivals, jnp.zeros_like(self.arrivals).at[0, 0].set(1)))
-
-    def _solve(self) -> Solved:
-        def measures(offered: Array, fate: Fate) -> ClassMeasures:
-            endless = jnp.isinf(fate.wait)
-            wait = jnp.where(endless, 0, fate.wait)
-            counts = {"lost": fate.lost, "admitted": fate.admitted, "served": fate.admitted}
-            finite = ClassMeasures.per_offered(offered=offered, waiting=wait, present=wait + fate.admitted, **counts)
-            times = {name: jnp.where(endless, jnp.inf, getattr(finite, name)) for name in ("mean_wait", "mean_sojourn")}
-            return dataclasses.replace(finite, **times)
-
-        (high, low), status = self._where_stable(Queue.fates, loops=self._is_finite)
-        return Solved((measures(self._batch.rate_high, high), measures(self._batch.rate_low, low)), status)
+    def _footprint(self) -> int:
+        # Beyond the longest series only the highs' delays exist, and they do not notice the lows.
+        has_too_many = not self._is_finite and LONGEST_SERIES < self.buffer_low < math.inf
+        return self._system(Fit.EXACT).with_buffers(low=0 if has_too_many else None).work().footprint
 
     def _space(self) -> Space:
-        if self._box_size() > _MOST_STATES:
-            raise ValueError(
-                f"these buffers make {self._box_size():,} states, past the limit of {_MOST_STATES:,} for anything "
-                "but solve(); use smaller buffers"
-            )
-        return rules.space(*self._buffers)
+        return rules.space(int(self.buffer_high), int(self.buffer_low))
 
-    def _stationary(self) -> tuple[Array, Array]:
-        present, status = self._where_stable(lambda queue: queue.present(*(n + 1 for n in self._buffers)))
-        return rules.as_vector(present), status
+    def _delays(self) -> list[tuple[DelayKind, int]]:
+        return every_delay(2)
 
-    def _stepper(self) -> Stepper:
-        top_high, top_low = self._buffers
-        join = rules.joining(self._batch, top_high + 1, top_low + 1)
-        return Stepper(lambda pmf: rules.as_vector(rules.drop_unserved_low(join(rules.depart(pmf, top_low)))))
-
-    def _observer(self, can_lose: Values = True) -> Observer:
-        lost = jnp.expand_dims(jnp.asarray(can_lose), -1) * rules.loss_chances(self._batch, *self._buffers)
-        observer = class_observer(self._space().states.T, lost, jnp.ones_like(lost[:, :1]))
-        rates = vanishing(self._batch.rate_high), vanishing(self._batch.rate_low)
-
-        def report(seen: Array) -> Courses:
-            # The observer works per offered packet, so that a class without traffic has its limit.
-            (high, low), total, named = observer.report(seen)
-            loss = (rates[0] * high.loss + rates[1] * low.loss) / sum(rates)
-            return (high, low), total and dataclasses.replace(total, loss=loss), named
-
-        return Observer(observer.observe, report)
-
-    def _delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Array]:
-        # The highs do not notice the lows, even unstable ones.
-        model = self._unchecked(buffer_low=0) if cls == 0 else self
-        stable = model._queue.is_stable()
-        status = failed_where(~stable, Status.UNSTABLE)
-        if cls == 1 and self.buffer_low:
-            # Lows that the highs starve have no wait, or one that no iteration would see the end of.
-            free = self._queue.free_slots()
-            starved = failed_where(free == 0, Status.UNDEFINED, failed_where(free < 1e-6, Status.NOT_CONVERGED))
-            status = jnp.where(stable, starved, status)
-        queue = model._idle_unless(status == Status.OK)._queue
-        law, missing, own = delays.high_wait(queue) if cls == 0 else delays.low_wait(queue)
-        return delays.Later(law, int(kind == "sojourn_time"), missing), jnp.where(status == Status.OK, own, status)
+    def _delay_system(self, fit: Fit, cls: int) -> SlottedSystem:
+        if cls == 0:  # The highs do not notice the lows, even unstable ones.
+            return self._system(fit).with_buffers(low=0)
+        return self._padded(fit.for_iterating, _TYPICAL_COSTLY_LOWS)

@@ -11,16 +11,24 @@ import numpy as np
 from jax import Array, lax
 
 from prioq_jax.framework.space import Space
+from prioq_jax.markov.indexing import take
 from prioq_jax.markov.lanes import row
-from prioq_jax.markov.sums import convolved_up_to, padded, resized, tail_sums
-from prioq_jax.models.slotted import levels
+from prioq_jax.markov.padding import Extent
+from prioq_jax.markov.sums import convolved_up_to, padded, resized, reversed_within, tail_sums
 from prioq_jax.models.slotted.arrivals import Arrivals
 
 AXES = ("high_in_system", "low_in_system")
 
+_MOST_STATES = 20_000_000
+
 
 def space(buffer_high: int, buffer_low: int) -> Space:
     """A low beyond the buffer is in service, so no high is there."""
+    if (states := (buffer_high + 2) * (buffer_low + 2)) > _MOST_STATES:
+        raise ValueError(
+            f"these buffers make {states:,} states, past the limit of {_MOST_STATES:,} for anything but solve(); "
+            "use smaller buffers"
+        )
     box = Space.box(**dict(zip(AXES, (buffer_high + 2, buffer_low + 2), strict=True)))
     return box.where((box[AXES[0]] == 0) | (box[AXES[1]] <= buffer_low))
 
@@ -45,12 +53,14 @@ def joining(arrivals: Arrivals, most_highs: int, most_lows: int) -> Callable[[Ar
     """The map that adds a batch to a law [highs, lows, B]. Each count stops at its most."""
     batches = arrivals.batches(most_highs, per_low=False)
     depth = min(len(batches.some), most_lows)
-    more, none_tails = batches.more_than(depth), tail_sums(batches.none)
-    more_tails, is_top = tail_sums(more), np.arange(most_lows + 1)[:, None] == most_lows
+    more = batches.more_than(depth)
+    more_tails, none_tails = tail_sums(more), tail_sums(batches.none)
+    is_top = np.arange(most_lows + 1)[:, None] == most_lows
 
     def join(before: Array) -> Array:
         before = jnp.pad(before, [(0, most_highs + 1 - len(before)), (0, most_lows + 1 - before.shape[1]), (0, 0)])
-        at_least, wide = tail_sums(before.swapaxes(0, 1)), jnp.pad(before, [(0, 0), (depth, 0), (0, 0)])
+        at_least = tail_sums(before.swapaxes(0, 1))
+        wide = jnp.pad(before, [(0, 0), (depth, 0), (0, 0)])
 
         def with_lows(k: Array) -> Array:
             moved = lax.dynamic_slice_in_dim(wide, depth - 1 - k, most_lows + 1, axis=1)
@@ -75,5 +85,15 @@ def loss_chances(arrivals: Arrivals, buffer_high: int, buffer_low: int) -> Array
     highs, lows = space(buffer_high, buffer_low).states.T
     highs, lows = np.maximum(highs - 1, 0), np.maximum(lows - (highs == 0), 0)
     high = resized(tail_sums(arrivals.highs.ahead)[1:], buffer_high + 1)[::-1]
-    clear, blocked = (levels.chance_of_no_room(ahead, buffer_low) for ahead in arrivals.batches(1).lows_ahead)
-    return jnp.stack([high[highs], jnp.where((highs == 0)[:, None], clear[lows], blocked[lows])])
+    clear, blocked = (chance_of_no_room(ahead, Extent.exactly(buffer_low)) for ahead in arrivals.batches(1).lows_ahead)
+    return jnp.stack([take(high, highs), jnp.where((highs == 0)[:, None], take(clear, lows), take(blocked, lows))])
+
+
+def chance_of_no_room(ahead: Array, buffer: Extent) -> Array:
+    """For 0 to `buffer` waiting, P(as many as there are free places, or more, are ahead), from the law `ahead`."""
+    return reversed_within(tail_sums(ahead), buffer + 1)
+
+
+def chance_of_room(ahead: Array, buffer: Extent) -> Array:
+    """P(fewer than the free places are ahead), for 0 to `buffer` waiting."""
+    return tail_sums(padded(reversed_within(ahead, buffer), after=1))

@@ -5,23 +5,22 @@ The roots are sought in the logarithms of the variables, where each equation is 
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.framework.results.records import result
+from prioq_jax._pytrees import pytree
 from prioq_jax.framework.results.status import Status, failed_where
 from prioq_jax.framework.results.tables import Tabular, cell
+from prioq_jax.markov.padding import Extent, scan_over
 from prioq_jax.markov.roots import implicit_root, increasing_root
 from prioq_jax.markov.sums import padded, tail_sums
 from prioq_jax.models.slotted.arrivals import Arrivals
-from prioq_jax.models.slotted.long_run import Queue
-
-if TYPE_CHECKING:
-    from prioq_jax.models.slotted.model import Slotted
+from prioq_jax.models.slotted.long_run.queue import Queue
+from prioq_jax.models.slotted.system import SlottedSystem
 
 _LARGEST_LOG = 600.0
 _AT_TRANSITION = 1e-6
@@ -30,7 +29,7 @@ _STEP = 0.25
 _LOG_NODES = np.arange(-100, 5, _STEP)[:, None]
 
 
-@result
+@pytree
 class Tail(Tabular):
     """P(k lows waiting) ~ `constant` · k^−`power` · `decay`^−k for large k.
 
@@ -56,56 +55,58 @@ class Tail(Tabular):
         return [["", "value"], *([name, cell(value)] for name, value in self.to_dict().items())]
 
 
-def solve_block(block: "Slotted") -> tuple[Any, Array]:
+def solve_block(system: SlottedSystem) -> tuple[Any, Array]:
     def fields(queue: Queue) -> tuple[Any, Array]:
         found = tail(queue)
         return found.to_dict(), found.status
 
-    return block._where_stable(fields)
+    return system.where_stable(fields)
 
 
-def transition_block(block: "Slotted") -> tuple[Array, Array]:
-    status = failed_where(block.rate_high >= 1, Status.UNSTABLE, failed_where(block.rate_high == 0, Status.UNDEFINED))
-    return _transition_rate_low(jnp.where(status == Status.OK, block.rate_high, 0.5), block.inlets), status
+def transition_block(system: SlottedSystem) -> tuple[Array, Array]:
+    status = failed_where(system.rate_high >= 1, Status.UNSTABLE, failed_where(system.rate_high == 0, Status.UNDEFINED))
+    return _transition_rate_low(jnp.where(status == Status.OK, system.rate_high, 0.5), system.inlets), status
 
 
 def tail(queue: Queue) -> Tail:
     """At a stable point with an infinite low buffer."""
-    return _two_infinite(queue) if math.isinf(queue.buffer_high) else _finite_high(queue)
+    return _two_infinite(queue) if queue.buffer_high.is_infinite else _finite_high(queue)
 
 
-def excess(tail: Tail, count: int) -> Array:
+def excess(tail: Tail, count: Array | int) -> Array:
     """Σ over k > count of (k − count) times the asymptote, with k^−power written as an integral over exp(−kt)."""
 
     def geometric(log_decay: Array) -> Array:
         return jnp.exp(-(count + 1) * log_decay) / jnp.expm1(-log_decay) ** 2
 
-    log_decay, power = jnp.log(tail.decay), lax.stop_gradient(tail.power)
+    log_decay = jnp.log(tail.decay)
+    power = lax.stop_gradient(tail.power)
     gamma = math.sqrt(math.pi) * jnp.where(power > 1, 0.5, 1)
     integral = _STEP / gamma * (jnp.exp(power * _LOG_NODES) * geometric(log_decay + np.exp(_LOG_NODES))).sum(axis=0)
     return tail.constant * jnp.where(power == 0, geometric(log_decay), integral)
 
 
-def _transition_rate_low(rate_high: Array, inlets: float) -> Array:
+def _transition_rate_low(rate_high: Array, inlets: Extent) -> Array:
     """Where the pole and the branch point of a switch meet."""
-    if math.isinf(inlets):
+    if inlets.is_infinite:
         return -jnp.log(rate_high) * rate_high / (1 - rate_high) - rate_high
-    log_root = -jnp.log(rate_high) / (inlets - 1)
-    return inlets * jnp.expm1(log_root) / jnp.expm1(inlets * log_root) - rate_high
+    log_root = -jnp.log(rate_high) / (inlets.size - 1)
+    return inlets.size * jnp.expm1(log_root) / jnp.expm1(inlets.size * log_root) - rate_high
 
 
 def _finite_high(queue: Queue) -> Tail:
     """The pole at which the change in the lows over a cycle has the generating function 1."""
-    arrivals, top = queue.arrivals, int(queue.buffer_high)
+    arrivals = queue.arrivals
 
     def gain(log_z: Array) -> Array:
-        slot = padded(arrivals.pgf_by_highs(log_z, top + 1), after=1)
+        slot = padded(arrivals.pgf_by_highs(log_z, queue.buffer_high.capacity + 1), after=1)
 
-        def eliminate(_: Array, entries: Array) -> Array:
+        def eliminate(entries: Array, _: None) -> tuple[Array, None]:
             falls = jnp.where(entries[0] < 1, slot[0] / (1 - entries[0]), jnp.nan)
-            return slot[1:] + falls * padded(entries[1:], after=1)
+            return slot[1:] + falls * padded(entries[1:], after=1), None
 
-        return slot[0] * jnp.exp(-log_z) + lax.fori_loop(0, top, eliminate, tail_sums(slot[1:]))[0] - 1
+        entries, _ = scan_over(queue.buffer_high, eliminate, tail_sums(slot[1:]))
+        return slot[0] * jnp.exp(-log_z) + entries[0] - 1
 
     log_z, found = _positive_root(gain, arrivals.rate_low)
     per_cycle = arrivals.pgf_by_highs(log_z, 1)[0] / jnp.expm1(arrivals.log_pgf(jnp.zeros_like(log_z), log_z))

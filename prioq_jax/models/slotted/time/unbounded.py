@@ -6,26 +6,28 @@ the size grows until that is nothing; with traced ones, such a point fails as NO
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.framework.batching.blocks import PerPoint, Work, map_points
+from prioq_jax.framework.batching.points import PerPoint, map_points
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import Definition
 from prioq_jax.framework.parameters.arrays import Values, is_traced
 from prioq_jax.framework.parameters.kinds import Size
 from prioq_jax.framework.results.distribution import Distribution
 from prioq_jax.framework.results.status import Status, failed_where, warn_of_failures
 from prioq_jax.framework.results.transient import Transient
-from prioq_jax.framework.verbs import transients
-from prioq_jax.framework.verbs.transients import Start
-from prioq_jax.models.slotted import clock, curves, fifo, joint, rules
-from prioq_jax.models.slotted.fifo import Fifo
-
-if TYPE_CHECKING:
-    from prioq_jax.models.slotted.model import Slotted
+from prioq_jax.framework.verbs.starts import Start, start_box, start_counts, start_vector
+from prioq_jax.framework.verbs.times import checked_times, with_time_axes
+from prioq_jax.markov.padding import Extent, Fit
+from prioq_jax.models.slotted import rules
+from prioq_jax.models.slotted.system import SlottedSystem
+from prioq_jax.models.slotted.time import curves, fifo, joint, stepping
+from prioq_jax.models.slotted.time.fifo import Fifo
 
 DEFAULT_CUT = 127
 _MOST_IN_FIFO = 4096
@@ -40,16 +42,18 @@ def is_fifo(start: Start) -> bool:
 
 
 def _from_any_start(
-    model: "Slotted", start: Start, follow: Callable[[Start | Fifo], tuple[Any, Array]]
+    model: Definition, start: Start, follow: Callable[[Start | Fifo], tuple[Any, Array]]
 ) -> tuple[Any, Array]:
     if not is_fifo(start):
         return follow(start)
-    if model.arrivals is not None:
+    if _system(model).arrivals is not None:
         raise ValueError('start "fifo" needs rate_high and rate_low; with a table, give counts or a Distribution')
     subject = 'Slotted start "fifo"'
 
     def attempt(sizes: tuple[int, ...]) -> tuple[Any, Array]:
-        return map_points(fifo.check_block, model, Work(8 * sizes[0], 8), subject=subject, static=sizes)
+        return map_points(
+            fifo.check_block, model, (_system(model), Work(8 * sizes[0], 8)), subject=subject, static=sizes
+        )
 
     _, own, (size,) = _grown(attempt, (512 if is_traced(model) else 128,), lambda sizes: sizes[0] <= _MOST_IN_FIFO, 2)
     result, status = follow(Fifo(size))
@@ -58,33 +62,34 @@ def _from_any_start(
     return _blank(result, status), status
 
 
-def distribution(model: "Slotted", time: Values, start: Start, cut: Any) -> Distribution:
+def distribution(model: Definition, time: Values, start: Start, cut: Any) -> Distribution:
     cuts = _checked_cuts(model, cut)
     if time is not None:
         return _distribution_at(model, time, start, cuts)
-    work = model._series_work(cuts[1] + 1, 8 * math.prod(n + 2 for n in cuts))
+    system = _system(model)
+    work = system.series_work(Extent.exactly(cuts[1]), 8 * math.prod(n + 2 for n in cuts))
     (pmf, beyond), status = map_points(
-        joint.stationary_block, model, work, subject="Slotted.distribution()", static=(cuts,)
+        joint.stationary_block, model, (system, work), subject="Slotted.distribution()", static=(cuts,)
     )
     return Distribution(pmf, beyond, None, status, rules.AXES, (0, 0))
 
 
-def transient(model: "Slotted", times: Values, start: Start) -> Transient:
-    times = transients.checked_times("times", times, discrete=True)
+def transient(model: Definition, times: Values, start: Start) -> Transient:
+    times = checked_times("times", times, discrete=True)
 
     def follow(start: Start | Fifo) -> tuple[Any, Array]:
-        if math.isinf(min(model._limits)):
+        if math.isinf(min(_system(model).capacities)):
             return _curves(model, times, start)
         room = 64 * math.ceil(min(1 + _latest(times) / 32, 8))
         return _follow(model, "transient", times, start, [n + room for n in _most_at_start(start)], None)
 
     result, status = _from_any_start(model, start, follow)
-    classes, total, named = transients.with_time_axes(result, status.ndim, times)
+    classes, total, named = with_time_axes(result, status.ndim, times)
     return Transient(classes, total, named, jnp.asarray(times), status)
 
 
-def _distribution_at(model: "Slotted", time: Values, start: Start, cuts: tuple[int, int]) -> Distribution:
-    times = transients.checked_times("time", time, discrete=True)
+def _distribution_at(model: Definition, time: Values, start: Start, cuts: tuple[int, int]) -> Distribution:
+    times = checked_times("time", time, discrete=True)
 
     def follow(start: Start | Fifo) -> tuple[Any, Array]:
         room = 16 if _latest(times) < 15 else 64
@@ -92,22 +97,24 @@ def _distribution_at(model: "Slotted", time: Values, start: Start, cuts: tuple[i
         return _follow(model, "distribution", times, start, sizes, cuts)
 
     result, status = _from_any_start(model, start, follow)
-    pmf, beyond = transients.with_time_axes(result, status.ndim, times)
+    pmf, beyond = with_time_axes(result, status.ndim, times)
     return Distribution(pmf, beyond, jnp.asarray(times), status, rules.AXES, (0, 0))
 
 
-def _curves(model: "Slotted", times: Values, start: Start | Fifo) -> tuple[Any, Array]:
-    most, (given, built) = _most_at_start(start), _given_or_built(start)
-    largest_batch = None if model.arrivals is None else sum(model.arrivals.shape[-2:]) - 2
-    size = curves.length(min(_latest(times), clock.MOST_SLOTS), built.size if built else sum(most), largest_batch)
+def _curves(model: Definition, times: Values, start: Start | Fifo) -> tuple[Any, Array]:
+    system = _system(model)
+    most = _most_at_start(start)
+    given, built = _given_or_built(start)
+    largest_batch = None if system.arrivals is None else sum(system.arrivals.shape[-2:]) - 2
+    size = curves.length(min(_latest(times), stepping.MOST_SLOTS), built.size if built else sum(most), largest_batch)
     return map_points(
         curves.follow_block,
         model,
-        Work(32 * size + 6 * math.prod(most) + 32 * times.size, 32, 16 * times.size),
+        (system, Work(32 * size + 6 * math.prod(most) + 32 * times.size, 32, 16 * times.size, passes=_passes(times))),
         subject="Slotted.transient()",
         each=[PerPoint(_start_box(given), 2)],
         shared=[times.ravel()],
-        static=(built, size, _latest(times) > clock.NEVER_LATE),
+        static=(built, size, _latest(times) > stepping.NEVER_LATE),
     )
 
 
@@ -116,25 +123,28 @@ def _given_or_built(start: Start | Fifo) -> tuple[Start, Fifo | None]:
 
 
 def _follow(
-    model: "Slotted", verb: str, times: Values, start: Start | Fifo, sizes: list[int], cuts: tuple[int, int] | None
+    model: Definition, verb: str, times: Values, start: Start | Fifo, sizes: list[int], cuts: tuple[int, int] | None
 ) -> tuple[Any, Array]:
     """Step the joint law, with a finite buffer that is never felt in place of each infinite one."""
     given, built = _given_or_built(start)
 
     def attempt(sizes: tuple[int, ...]) -> tuple[Any, Array]:
-        vector = transients.start_vector(model._unchecked(buffer_high=sizes[0], buffer_low=sizes[1]), given)
+        vector = start_vector(model._unchecked(buffer_high=sizes[0], buffer_low=sizes[1]), given)
         output = times.size * (16 if cuts is None else math.prod(n + 1 for n in cuts))
+        footprint = 24 * vector.shape[-1] + 2 * output + (6 * built.size**2 if built else 0)
         return map_points(
             joint.follow_block,
             model,
-            Work(24 * vector.shape[-1] + 2 * output + (6 * built.size**2 if built else 0), 8, output),
+            (_system(model), Work(footprint, 8, output, passes=_passes(times))),
             subject=f"Slotted.{verb}()",
             each=[PerPoint(vector, 1)],
             shared=[times.ravel()],
-            static=(built, sizes, cuts, _latest(times) > clock.NEVER_LATE, isinstance(start, Distribution | Fifo)),
+            static=(built, sizes, cuts, _latest(times) > stepping.NEVER_LATE, isinstance(start, Distribution | Fifo)),
         )
 
-    first = tuple(size if math.isinf(limit) else int(limit) for size, limit in zip(sizes, model._limits, strict=True))
+    first = tuple(
+        size if math.isinf(limit) else int(limit) for size, limit in zip(sizes, _system(model).capacities, strict=True)
+    )
     result, status, _ = _grown(attempt, first, lambda sizes: math.prod(n + 2 for n in sizes) <= _MOST_STATES, 4)
     warn_of_failures(status, f"Slotted.{verb}()")
     return _blank(result, status), status
@@ -166,17 +176,28 @@ def _blank(result: Any, status: Array) -> Any:
     return jax.tree.map(blank, result)
 
 
+def _system(model: Definition) -> SlottedSystem:
+    return cast(SlottedSystem, model._system(Fit.EXACT))
+
+
+def _passes(times: Values) -> int:
+    """One for each slot."""
+    return 1 + int(min(_latest(times), stepping.MOST_SLOTS))
+
+
 def _latest(times: Values) -> float:
     return math.inf if is_traced(times) else float(times.max())
 
 
-def _checked_cuts(model: "Slotted", cut: Any) -> tuple[int, int]:
+def _checked_cuts(model: Definition, cut: Any) -> tuple[int, int]:
     """The last count on each axis."""
     cut = DEFAULT_CUT if cut is None else cut
     cuts = Size("", high=100_000, core_ndim=1).coerce("cut", cut if isinstance(cut, tuple | list) else (cut, cut))
     if len(cuts) != 2:
         raise ValueError(f"cut must be one count, or a pair (highs, lows); got {cut!r}")
-    highs, lows = (cut if math.isinf(limit) else int(limit) + 1 for cut, limit in zip(cuts, model._limits, strict=True))
+    highs, lows = (
+        cut if math.isinf(limit) else int(limit) + 1 for cut, limit in zip(cuts, _system(model).capacities, strict=True)
+    )
     return highs, lows
 
 
@@ -184,8 +205,8 @@ def _most_at_start(start: Start | Fifo) -> tuple[int, ...]:
     if isinstance(start, Fifo):
         return (start.size,) * 2
     if isinstance(start, Distribution):
-        return tuple(n - 1 for n in transients.start_box(start, rules.AXES).shape[-2:])
-    counts = (0, 0) if isinstance(start, str) else transients.start_counts(start)
+        return tuple(n - 1 for n in start_box(start, rules.AXES).shape[-2:])
+    counts = (0, 0) if isinstance(start, str) else start_counts(start)
     if len(counts) != 2 or min(counts) < 0 or max(counts) > _LARGEST_START:
         raise ValueError(f"start needs 2 counts from 0 to {_LARGEST_START}, for {', '.join(rules.AXES)}; got {counts}")
     return counts
@@ -193,5 +214,5 @@ def _most_at_start(start: Start | Fifo) -> tuple[int, ...]:
 
 def _start_box(start: Start) -> Values:
     if isinstance(start, Distribution):
-        return transients.start_box(start, rules.AXES)
+        return start_box(start, rules.AXES)
     return np.pad([[1.0]], [(count, 0) for count in _most_at_start(start)])

@@ -4,7 +4,6 @@ A *cycle* runs from one slot in which no high waits to the next. The highs ignor
 do not depend on how many lows it starts with, and the law of the lows is that at a start times that within a cycle.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array, lax
 
 from prioq_jax.markov import cuts
 from prioq_jax.markov.lanes import rows, with_row
+from prioq_jax.markov.padding import Extent, scan_over
 from prioq_jax.markov.roots import increasing_root
 from prioq_jax.markov.series import EXCESS, MASS, Ring
 from prioq_jax.markov.sums import counting, padded, products, resized, tail_sums
@@ -50,21 +50,25 @@ class Cycle(NamedTuple):
 
     def starts(self, empty: Array) -> Array:
         """The stationary lows in slots without highs, for an infinite low buffer and P(an empty system)."""
-        empty_slot, length = self.batches.none[0], 1 + self.ring.at_one(self.slots)
+        empty_slot = self.batches.none[0]
+        length = 1 + self.ring.at_one(self.slots)
         return empty / empty_slot * self.ring.geometric(self.rise / empty_slot, empty * length / empty_slot)
 
-    def starts_up_to(self, buffer_low: int) -> tuple[Array, Array]:
+    def starts_up_to(self, buffer_low: Extent) -> tuple[Array, Array]:
         """The same for a finite low buffer, which is less than n; and whether the law is unique."""
-        rise, unit, empty_slot = self.rise[1 : buffer_low + 2], self.ring.unit, self.batches.none[0]
-        below, states, unique = cuts.climb(unit * rise, empty_slot, rise, jnp.zeros_like(rise[1:]), unit)
+        rise = self.rise[1 : buffer_low.capacity + 2]
+        unit = self.ring.unit
+        empty_slot = self.batches.none[0]
+        below, states, unique = cuts.climb(buffer_low, unit * rise, empty_slot, rise, jnp.zeros_like(rise[1:]), unit)
         return self.ring.of(below, states) / (1 + self.ring.at_one(self.slots)), unique
 
 
-def cycle(arrivals: Arrivals, buffer_high: float, length: int, most_highs: int = MOST_HIGHS) -> Cycle:
+def cycle(arrivals: Arrivals, buffer_high: Extent, length: int, most_highs: int = MOST_HIGHS) -> Cycle:
     """With `length` exact coefficients. An infinite buffer must be stable."""
-    if math.isinf(buffer_high):
+    if buffer_high.is_infinite:
         return _unbounded(arrivals, length, arrivals.highs_that_matter(most_highs))
-    top, no_high = int(buffer_high), arrivals.highs.none
+    top = buffer_high.capacity
+    no_high = arrivals.highs.none
     batches = arrivals.batches(top + 1)
     ring = Ring(length, batches.unit)
     slot = ring.of(batches.none, batches.some)
@@ -75,7 +79,7 @@ def cycle(arrivals: Arrivals, buffer_high: float, length: int, most_highs: int =
         onward = ring.times(stay, entries[1:])
         return slot[1:] + padded(ring.times(slot[0], onward), after=1), onward
 
-    into = lax.scan(eliminate, tail_sums(slot[1:]), length=top, reverse=True)[1]  # [target − 1, distance − 1]
+    into = scan_over(buffer_high, eliminate, tail_sums(slot[1:]), reverse=True)[1]  # [target − 1, distance − 1]
     reach = len(slot) - 2
     distances = jnp.arange(reach)
     onward = padded(into, after=reach)[jnp.arange(top + 1)[:, None] + distances, distances]
@@ -93,7 +97,9 @@ def _follow(ring: Ring, start: Array, onward: Array, count: int) -> tuple[Array,
 
 def _unbounded(arrivals: Arrivals, length: int, most_highs: int) -> Cycle:
     """Everything follows from Y(z) = A(Y(z), z), the series of the lows that come while the highs go down by one."""
-    batches, spare, no_high = arrivals.batches(most_highs), 1 - arrivals.rate_high, arrivals.highs.none
+    batches = arrivals.batches(most_highs)
+    spare = 1 - arrivals.rate_high
+    no_high = arrivals.highs.none
     ring = Ring(length, batches.unit)
     slot = ring.of(batches.none, batches.some)
     ahead = batches.lows_ahead[1]
@@ -139,7 +145,8 @@ def _descent(batches: Batches, length: int) -> Array:
     first = lax.fori_loop(0, 2, lambda _, y: y - jnp.divide(*gap(y)), first)
     if length == 1:
         return first[None]
-    slopes, pivot = exponents * padded(powers_of(first)[:-1], before=1), gap(first)[1]
+    slopes = exponents * padded(powers_of(first)[:-1], before=1)
+    _, pivot = gap(first)
     some = some[: length - 1]
 
     def add(known: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:

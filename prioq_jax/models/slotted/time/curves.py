@@ -10,7 +10,7 @@ random walk, of which the moments of order 0, 1 and 2 are kept.
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,14 +21,13 @@ from prioq_jax.framework.results.transient import ClassCourse, Courses, correlat
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.lanes import row, rows
 from prioq_jax.markov.sums import by_sum, convolved, counting, padded, resized, tail_sums
-from prioq_jax.models.slotted import clock, cycles
 from prioq_jax.models.slotted.arrivals import Arrivals
 from prioq_jax.models.slotted.batches import Counts
-from prioq_jax.models.slotted.fifo import Fifo
-from prioq_jax.models.slotted.long_run import Queue
-
-if TYPE_CHECKING:
-    from prioq_jax.models.slotted.model import Slotted
+from prioq_jax.models.slotted.long_run import cycles
+from prioq_jax.models.slotted.long_run.queue import Queue
+from prioq_jax.models.slotted.system import SlottedSystem
+from prioq_jax.models.slotted.time import stepping
+from prioq_jax.models.slotted.time.fifo import Fifo
 
 # By highs: P(no low), P(a low), E[lows]. By all packets: P(a low).
 _NO_LOW, _SOME_LOW, _LOWS, _PACKETS = range(4)
@@ -69,22 +68,22 @@ def length(slots: float, most_at_start: int, largest_batch: int | None) -> int:
 
 
 def follow_block(
-    block: "Slotted", start: Array, times: Array, fifo: Fifo | None, size: int, may_be_late: bool
+    system: SlottedSystem, start: Array, times: Array, fifo: Fifo | None, size: int, may_be_late: bool
 ) -> tuple[Any, Array]:
     @forward_mode
-    def follow(block: "Slotted", start: Array, times: Array) -> tuple[Any, Array]:
-        start = resized(_vectors(fifo.law(block)) if fifo else start, size)
+    def follow(system: SlottedSystem, start: Array, times: Array) -> tuple[Any, Array]:
+        start = resized(_vectors(fifo.law(system)) if fifo else start, size)
         packets = start[:, _NO_LOW] + start[:, _PACKETS]
-        late = clock.is_late(block._batch, packets, times) if may_be_late else jnp.zeros(times.shape, bool)
-        too_late = ~late & (times > clock.MOST_SLOTS)
-        moments = _follow(block._batch, start, jnp.where(late | too_late, 0, times).max(axis=1))
+        late = stepping.is_late(system.batch, packets, times) if may_be_late else jnp.zeros(times.shape, bool)
+        too_late = ~late & (times > stepping.MOST_SLOTS)
+        moments = _follow(system.batch, start, jnp.where(late | too_late, 0, times).max(axis=1))
         if may_be_late:
-            limit = _stationary(block._idle_unless(block._queue.is_stable())._queue)
-            moments = clock.where_late(late, limit, moments)
+            limit = _stationary(system.idle_unless(system.queue.is_stable()).queue)
+            moments = stepping.where_late(late, limit, moments)
         return moments.courses(), too_late.any(axis=0)
 
-    start, times, invalid = clock.checked(start, times)
-    courses, too_late = follow(block, _vectors(start), times)
+    start, times, invalid = stepping.checked(start, times)
+    courses, too_late = follow(system, _vectors(start), times)
     return courses, failed_where(invalid, Status.INVALID, failed_where(too_late, Status.NOT_CONVERGED))
 
 
@@ -96,18 +95,20 @@ def _vectors(joint: Array) -> Array:
 
 def _follow(arrivals: Arrivals, start: Array, slots: Array) -> Moments:
     """From the vectors `start` [n, 4, B], after `slots` [T]."""
-    first, arrive = _State(start, jnp.zeros((3, *start.shape[1:]))), _arriving(arrivals, len(start))
+    first = _State(start, jnp.zeros((3, *start.shape[1:])))
+    arrive = _arriving(arrivals, len(start))
 
     def step(now: tuple[_State, Array]) -> tuple[_State, Array]:
         after = arrive(_depart(*now))
         return after, after.moments
 
-    return clock.at_slots(step, lambda now: _read(*now), lambda _: jnp.array(True), (first, first.moments), slots)
+    return stepping.at_slots(step, lambda now: _read(*now), lambda _: jnp.array(True), (first, first.moments), slots)
 
 
 def _stationary(queue: Queue) -> Moments:
     """At a stable point. The packets present are those that waited and an independent batch."""
-    arrivals, cycle = queue.arrivals, cycles.cycle(queue.arrivals, math.inf, 1)
+    arrivals = queue.arrivals
+    cycle = cycles.cycle(queue.arrivals, queue.buffer_high, 1)
     ring, batch = cycle.ring, cycle.batches
     lows = cycle.with_highs_too(cycle.starts(queue.empty()))
     by_highs = ring.times(cycle.with_highs_too(lows), ((counting(cycle.onward) + 1) * cycle.onward).sum(axis=0))
@@ -117,7 +118,8 @@ def _stationary(queue: Queue) -> Moments:
     arriving = (
         (counting(batch.none) - arrivals.rate_high) * ((counting(batch.some) + 1) * batch.some).sum(axis=0)
     ).sum(axis=0)
-    covariance, mean_low = ring.unit * (waiting + arriving), ring.unit * (ring.slope(lows) + 1)
+    covariance = ring.unit * (waiting + arriving)
+    mean_low = ring.unit * (ring.slope(lows) + 1)
     variance_low = _without_rounding(variance_total - variance_high - 2 * covariance, variance_total)
     return Moments(
         jnp.stack([mean_high, mean_low, mean_total]),
@@ -140,7 +142,8 @@ def _depart(state: _State, moments: Array) -> _State:
     some_low = _ratio(moments[0, _PACKETS], moments[0, _SOME_LOW])
     lows = _ratio(moments[1, _PACKETS] - some_low * moments[1, _SOME_LOW], moments[0, _LOWS])
     scale = lax.stop_gradient(jnp.stack([jnp.ones_like(mass), some_low, lows, jnp.ones_like(mass)]) / mass)
-    first, second, (m0, m1, m2) = state.near[0] * scale, state.near[1] * scale, state.far * scale
+    first, second = state.near[0] * scale, state.near[1] * scale
+    m0, m1, m2 = state.far * scale
     last_low = second[_PACKETS]
     at_zero = [
         first[_NO_LOW] + second[_NO_LOW] + last_low,
@@ -162,10 +165,8 @@ def _arriving(arrivals: Arrivals, size: int) -> Callable[[_State], _State]:
     none, with_lows, lows = (resized(kernel, taps) for kernel in (none, with_lows, lows))
     own = jnp.stack([none, none + with_lows, none + with_lows, none + packets_with_lows], axis=1)
     other = jnp.stack([jnp.zeros_like(none), with_lows, lows, packets_with_lows], axis=1)
-    convolve, passes, adds = (
-        _convolution(own, other, size),
-        *zip(*(_far_effects(k, size) for k in (own, other)), strict=True),
-    )
+    convolve = _convolution(own, other, size)
+    passes, adds = zip(_far_effects(own, size), _far_effects(other, size), strict=True)
 
     def sources(vectors: Array) -> Array:
         return vectors[:, _NO_LOW, None] + (np.arange(4) == _LOWS)[:, None] * vectors[:, _SOME_LOW, None]

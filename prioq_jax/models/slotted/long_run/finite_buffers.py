@@ -13,7 +13,8 @@ from jax import Array, lax
 from prioq_jax.framework.vanishing import VANISHING
 from prioq_jax.markov import cuts
 from prioq_jax.markov.lanes import row, with_row
-from prioq_jax.markov.sums import convolved_up_to, counting, padded, products, resized, tail_sums, total
+from prioq_jax.markov.padding import Extent, scan_over
+from prioq_jax.markov.sums import convolved_up_to, counting, lumped_at, padded, products, tail_sums, total
 from prioq_jax.models.slotted.batches import Batches, Counts
 
 
@@ -26,10 +27,11 @@ class Levels(NamedTuple):
     unique: Array  # [B]
 
 
-def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *, keep_phases: bool) -> Levels:
+def solve(batches: Batches, highs: Counts, buffer_high: Extent, buffer_low: Extent, *, keep_phases: bool) -> Levels:
     """For a `buffer_low` of 1 or more."""
     lanes = len(highs.none)
-    empty_slot, depth = batches.none[0], min(len(batches.some), buffer_low)
+    empty_slot = batches.none[0]
+    depth = min(len(batches.some), buffer_low.capacity)
     rise_clear, rise_blocked = (rise[:depth] for rise in batches.lows_ahead)
     # Without lows, highs in overload could keep the chain in one level for more slots than a float can count.
     leak = (batches.unit + jnp.where(batches.unit == 0, VANISHING, 0)) * rise_blocked[0]
@@ -43,9 +45,10 @@ def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *,
         # The levels so far have mass 1. Where the new one would be divided by `empty_slot`, they are multiplied.
         history, newest, shares, rising, unique = below
         history = with_row(history, lax.rem(level - 1 + depth, depth), newest)
-        inflow = batches.spread(depth, lambda k: earlier(level, history, k), shares)
+        inflow = lumped_at(batches.spread(depth, lambda k: earlier(level, history, k), shares), buffer_high + 1)
         phases, blocked = level_chain.visits(rising[0], empty_slot * inflow[2:])
-        unit, old = jnp.where(level == 0, 1, batches.unit), jnp.where(level == 0, 0, empty_slot)
+        unit = jnp.where(level == 0, 1, batches.unit)
+        old = jnp.where(level == 0, 0, empty_slot)
         mass = old + unit * (rising[0] + blocked)
         scale = 1 / jnp.where(mass > 0, mass, 1)
         kept, clear, blocked = old * scale, rising[0] * scale, blocked * scale
@@ -54,15 +57,17 @@ def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *,
         state = (history, padded(phases, after=1), shares, rising, unique & (mass > 0))
         return state, (kept, clear, blocked, scale * phases if keep_phases else None)
 
-    nothing = jnp.zeros((depth, buffer_high + 2, lanes))
+    nothing = jnp.zeros((depth, buffer_high.capacity + 2, lanes))
     seed = padded(jnp.ones((1, lanes)), after=depth - 1)
     first = (nothing, nothing[0], nothing[:, 0], seed, jnp.ones(lanes, bool))
-    (history, newest, shares, rising, unique), lower = lax.scan(add_level, first, jnp.arange(buffer_low))
-    history = with_row(history, (buffer_low - 1) % depth, newest)
+    (history, newest, shares, rising, unique), lower = scan_over(
+        buffer_low, add_level, first, jnp.arange(buffer_low.capacity)
+    )
+    history = with_row(history, (buffer_low.size - 1) % depth, newest)
 
     # The last level takes in every batch that reaches it. Only its phase 0 can leave, so each cut gives one phase.
     everything, within = lax.scan(
-        lambda so_far, k: (so_far + row(shares, k) * earlier(buffer_low, history, k),) * 2,
+        lambda so_far, k: (so_far + row(shares, k) * earlier(buffer_low.size, history, k),) * 2,
         nothing[0],
         jnp.arange(depth),
     )
@@ -72,32 +77,30 @@ def solve(batches: Batches, highs: Counts, buffer_high: int, buffer_low: int, *,
         inflow += convolved_up_to(everything, more, tail_sums(more))
     mass = empty_slot + batches.unit * rising[0]
     scale = 1 / jnp.where(mass > 0, mass, 1)
-    rise, clear = highs.rise[: max(buffer_high, 1)], rising[0] * scale
-    last = cuts.climb(rise, highs.none, clear * rise, empty_slot * scale * tail_sums(inflow[2:]), batches.unit)
+    rise = highs.rise[: max(buffer_high.capacity, 1)]
+    clear = rising[0] * scale
+    sources = empty_slot * scale * tail_sums(inflow[2:])
+    last = cuts.climb(buffer_high, rise, highs.none, clear * rise, sources, batches.unit)
 
-    kept, *by_level, phases = lower
-    weights = products(kept, reverse=True)[1:] * (empty_slot * scale * last.below)
+    def below_and_at_top(below: Array, top: Array) -> Array:
+        return with_row(padded(below, after=1), buffer_low.size, top)
+
+    kept, clear_below, blocked_below, phases_below = lower
+    weights = products(buffer_low.masked(kept, 1), reverse=True)[1:] * (empty_slot * scale * last.below)
     top = jnp.concatenate([(clear * last.below)[None], last.states])
-    clear, blocked = (
-        jnp.concatenate([weights * x, y[None]]) for x, y in zip(by_level, (top[0], total(top[1:])), strict=True)
+    return Levels(
+        clear=below_and_at_top(weights * clear_below, top[0]),
+        blocked=below_and_at_top(weights * blocked_below, total(top[1:])),
+        phases=below_and_at_top(weights[:, None] * phases_below, top) if keep_phases else None,
+        unique=unique & (mass > 0) & last.unique,
     )
-    phases = jnp.concatenate([weights[:, None] * phases, top[None]]) if keep_phases else None
-    return Levels(clear, blocked, phases, unique & (mass > 0) & last.unique)
 
 
-def without_low_buffer(highs_waiting: Array, unique: Array) -> Levels:
-    return Levels(highs_waiting[:1], total(highs_waiting[1:])[None], highs_waiting[None], unique)
+def without_low_buffer(highs_waiting: Array, unique: Array, capacity: int, *, keep_phases: bool) -> Levels:
+    by_level = (highs_waiting[0], total(highs_waiting[1:]), highs_waiting)
+    clear, blocked, phases = (padded(only[None], after=capacity) for only in by_level)
+    return Levels(clear, blocked, phases if keep_phases else None, unique)
 
 
 def without_units(by_level: Array, unit: Array) -> Array:
     return by_level * jnp.where(counting(by_level) == 0, 1, unit)
-
-
-def chance_of_no_room(ahead: Array, buffer: int) -> Array:
-    """For 0 to `buffer` waiting, P(as many as there are free places, or more, are ahead), from the law `ahead`."""
-    return resized(tail_sums(ahead), buffer + 1)[::-1]
-
-
-def chance_of_room(ahead: Array, buffer: int) -> Array:
-    """P(fewer than the free places are ahead), for 0 to `buffer` waiting."""
-    return tail_sums(padded(resized(ahead, buffer)[::-1], after=1))

@@ -1,19 +1,23 @@
 """The long run in all four cases of finite and infinite buffers, from the solver that suits each."""
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from prioq_jax.framework.results.status import Status, failed_where
 from prioq_jax.framework.vanishing import VANISHING
 from prioq_jax.markov import cuts
-from prioq_jax.markov.series import EXCESS, MASS
-from prioq_jax.markov.sums import convolved, counting, lumped, padded, resized, tail_sums, total
-from prioq_jax.models.slotted import cycles, levels, rules
+from prioq_jax.markov.padding import Extent
+from prioq_jax.markov.series import EXCESS
+from prioq_jax.markov.sums import convolved, counting, lumped_at, reversed_within, tail_sums, total
+from prioq_jax.models.slotted import rules
 from prioq_jax.models.slotted.arrivals import Arrivals
 from prioq_jax.models.slotted.batches import Batches, Counts
+from prioq_jax.models.slotted.long_run import cycles, finite_buffers
+from prioq_jax.models.slotted.long_run.finite_buffers import Levels, without_units
 
 # Rates such as 0.7 and 0.3 add up to 1 but for rounding.
 _ROUNDING = 1e-15
@@ -29,17 +33,17 @@ class Fate(NamedTuple):
 
 class Queue(NamedTuple):
     arrivals: Arrivals
-    buffer_high: float
-    buffer_low: float
+    buffer_high: Extent
+    buffer_low: Extent
 
     def highs_waiting(self) -> tuple[Array, Array]:
         """Their stationary law with a finite buffer, and whether it is unique."""
-        highs, top = self.arrivals.highs, int(self.buffer_high)
-        return cuts.stationary(highs.rise[: max(top, 1)], highs.none, top)
+        highs = self.arrivals.highs
+        return cuts.stationary(highs.rise[: max(self.buffer_high.capacity, 1)], highs.none, self.buffer_high)
 
     def free_slots(self) -> Array:
         """The share of the slots that the highs leave to the lows."""
-        if math.isinf(self.buffer_high):
+        if self.buffer_high.is_infinite:
             return 1 - self.arrivals.rate_high
         return self.highs_waiting()[0][0] * self.arrivals.highs.none
 
@@ -49,80 +53,94 @@ class Queue(NamedTuple):
 
     def is_stable(self) -> Array:
         stable = jnp.ones(self.arrivals.rate_low.shape, bool)
-        if math.isinf(self.buffer_high):
+        if self.buffer_high.is_infinite:
             stable &= self.free_slots() > _ROUNDING
-        if math.isinf(self.buffer_low):
+        if self.buffer_low.is_infinite:
             stable &= (self.empty() > _ROUNDING * self.free_slots()) | (self.arrivals.rate_low == 0)
         return stable
 
     def fates(self) -> tuple[tuple[Fate, Fate], Array]:
         """Of the highs and the lows, at a stable point; and the status."""
-        if math.isinf(self.buffer_high):
-            high, unique = _never_lost(_mean_wait(self.arrivals.highs, self.free_slots())), jnp.array(True)
+        if self.buffer_high.is_infinite:
+            high = _never_lost(_mean_wait(self.arrivals.highs, self.free_slots()))
+            unique = jnp.array(True)
         else:
             waiting, unique = self.highs_waiting()
-            high = _high_fate(waiting, self.arrivals.highs.ahead)
-        if math.isinf(self.buffer_low):
+            high = _high_fate(waiting, self.arrivals.highs.ahead, self.buffer_high)
+        if self.buffer_low.is_infinite:
             low = _never_lost(self._unbounded_low_wait())
         else:
             batches, by_level = self._levels(keep_phases=False)
-            low, unique = _low_fate(batches, by_level), unique & by_level.unique
+            low = _low_fate(batches, by_level, self.buffer_low)
+            unique &= by_level.unique
         return (high, low), failed_where(~unique, Status.NOT_UNIQUE)
 
-    def excess(self, count: int) -> Array:
+    def excess(self, count: Extent) -> Array:
         """E[(lows waiting − count)⁺] with an infinite low buffer."""
-        cycle = cycles.cycle(self.arrivals, self.buffer_high, count + 1)
+        cycle = cycles.cycle(self.arrivals, self.buffer_high, count.capacity + 1)
         lows = cycle.ring.plain(cycle.with_highs_too(cycle.starts(self.empty())))
-        return lows[MASS] + lows[EXCESS]
+        # The series' own excess is over its length, which is where MASS stands.
+        return (jnp.maximum(counting(lows[:EXCESS]) - count.size, 0) * lows[:EXCESS]).sum(axis=0) + lows[EXCESS]
 
     def waiting(self, most_highs: int, most_lows: int) -> tuple[Array, Array]:
         """The stationary law [highs, lows, B] of the packets waiting, and the status.
 
         An infinite axis has one more entry than its most, for all greater counts. A finite one must be asked in full.
         """
-        if math.isfinite(self.buffer_high) and math.isfinite(self.buffer_low):
+        if not (self.buffer_high.is_infinite or self.buffer_low.is_infinite):
             batches, by_level = self._levels(keep_phases=True)
             assert by_level.phases is not None
-            joint, unique = levels.without_units(by_level.phases, batches.unit).swapaxes(0, 1), by_level.unique
+            joint, unique = without_units(by_level.phases, batches.unit).swapaxes(0, 1), by_level.unique
         else:
             cycle = cycles.cycle(self.arrivals, self.buffer_high, most_lows + 1, most_highs + cycles.MOST_HIGHS)
-            if math.isinf(self.buffer_low):
+            if self.buffer_low.is_infinite:
                 start, unique = cycle.starts(self.empty()), jnp.array(True)
             else:
-                start, unique = cycle.starts_up_to(most_lows)
+                start, unique = cycle.starts_up_to(self.buffer_low)
             phases, rest = cycle.by_highs(start, most_highs + 1)
-            phases = jnp.concatenate([phases, rest[None]]) if math.isinf(self.buffer_high) else phases
+            phases = jnp.concatenate([phases, rest[None]]) if self.buffer_high.is_infinite else phases
             by_lows = cycle.ring.plain(phases)[:, :EXCESS].swapaxes(0, 1)
-            joint = lumped(by_lows, most_lows + 1 + math.isinf(self.buffer_low)).swapaxes(0, 1)
+            top = Extent.exactly(most_lows + 1) if self.buffer_low.is_infinite else self.buffer_low
+            joint = lumped_at(by_lows, top).swapaxes(0, 1)
         return self._exact_for_one_class(joint), failed_where(~unique, Status.NOT_UNIQUE)
 
     def present(self, most_highs: int, most_lows: int) -> tuple[Array, Array]:
         """The same of the packets present."""
-        cut_high, cut_low = math.isinf(self.buffer_high), math.isinf(self.buffer_low)
+        cut_high, cut_low = self.buffer_high.is_infinite, self.buffer_low.is_infinite
         waiting, status = self.waiting(most_highs - 1 + cut_high, most_lows - 1 + cut_low)
         present = rules.joining(self.arrivals, most_highs + cut_high, most_lows + cut_low)(waiting)
         return present if cut_low else rules.drop_unserved_low(present), status
 
     def _exact_for_one_class(self, joint: Array) -> Array:
         """Remove the trace of lows that stands in for none."""
-        highs = joint.sum(axis=1) if math.isinf(self.buffer_high) else self.highs_waiting()[0]
+        highs = joint.sum(axis=1) if self.buffer_high.is_infinite else self.highs_waiting()[0]
         exact = jnp.where(counting(joint[0]) == 0, highs[:, None], 0)
         change = joint - lax.stop_gradient(joint)
         return jnp.where(self.arrivals.rate_low == 0, lax.stop_gradient(exact) + jnp.nan_to_num(change), joint)
 
-    def _levels(self, *, keep_phases: bool) -> tuple[Batches, levels.Levels]:
-        top = int(self.buffer_low)
-        if math.isinf(self.buffer_high):
-            cycle = cycles.cycle(self.arrivals, math.inf, top + 1)
-            clear, unique = cycle.starts_up_to(top)
-            blocked = cycle.ring.times(cycle.slots, clear)[:EXCESS]
-            if not top:
-                blocked = cycle.ring.plain(padded(blocked, after=1))[:EXCESS]
-            return cycle.batches, levels.Levels(clear[: top + 1], lumped(blocked, top + 1), None, unique)
-        batches = self.arrivals.batches(int(self.buffer_high) + 1)
-        if not top:
-            return batches, levels.without_low_buffer(*self.highs_waiting())
-        return batches, levels.solve(batches, self.arrivals.highs, int(self.buffer_high), top, keep_phases=keep_phases)
+    def _levels(self, *, keep_phases: bool) -> tuple[Batches, Levels]:
+        """For a finite low buffer."""
+        if self.buffer_high.is_infinite:
+            return self._levels_from_cycles()
+        top = self.buffer_low
+        batches = self.arrivals.batches(self.buffer_high.capacity + 1)
+        if top.capacity:
+            levels = finite_buffers.solve(batches, self.arrivals.highs, self.buffer_high, top, keep_phases=keep_phases)
+            if not top.is_padded:
+                return batches, levels
+        none_wait = finite_buffers.without_low_buffer(*self.highs_waiting(), top.capacity, keep_phases=keep_phases)
+        if not top.capacity:
+            return batches, none_wait
+        return batches, jax.tree.map(lambda none, some: jnp.where(top.size == 0, none, some), none_wait, levels)
+
+    def _levels_from_cycles(self) -> tuple[Batches, Levels]:
+        top = self.buffer_low
+        cycle = cycles.cycle(self.arrivals, self.buffer_high, top.capacity + 1)
+        clear, unique = cycle.starts_up_to(top)
+        blocked = cycle.ring.times(cycle.slots, clear)
+        # The first level is not in units, so neither is what it takes in when it is also the last.
+        blocked = jnp.where(top.size == 0, cycle.ring.plain(blocked), blocked)
+        return cycle.batches, Levels(clear[: top.capacity + 1], lumped_at(blocked[:EXCESS], top), None, unique)
 
     def _unbounded_low_wait(self) -> Array:
         cycle = cycles.cycle(self.arrivals, self.buffer_high, 1)
@@ -141,19 +159,21 @@ def _mean_wait(batch: Counts, spare: Array) -> Array:
     return total(counting(ahead) * ahead) / spare
 
 
-def _high_fate(waiting: Array, ahead: Array) -> Fate:
+def _high_fate(waiting: Array, ahead: Array, buffer: Extent) -> Fate:
     """A high waits a slot for each one before it, and is lost if those are more than the buffer holds."""
-    places = convolved(waiting, ahead, len(waiting))
-    lost = total(waiting * resized(tail_sums(ahead)[1:], len(waiting))[::-1])
+    places = (buffer + 1).masked(convolved(waiting, ahead, len(waiting)))
+    lost = total(waiting * reversed_within(tail_sums(ahead)[1:], buffer + 1))
     return Fate(lost, total(places), total(counting(places) * places))
 
 
-def _low_fate(batches: Batches, by_level: levels.Levels) -> Fate:
-    top, unit = len(by_level.clear) - 1, batches.unit
-    clear, blocked = (levels.without_units(x, unit) for x in (by_level.clear, by_level.blocked))
+def _low_fate(batches: Batches, by_level: Levels, buffer: Extent) -> Fate:
+    clear, blocked = (without_units(x, batches.unit) for x in (by_level.clear, by_level.blocked))
     ahead_clear, ahead_blocked = batches.lows_ahead
-    lost = clear * levels.chance_of_no_room(ahead_clear, top) + blocked * levels.chance_of_no_room(ahead_blocked, top)
-    queued = clear * levels.chance_of_room(ahead_clear, top) + blocked * levels.chance_of_room(ahead_blocked, top)
+
+    def chance(of_outcome: Callable[[Array, Extent], Array]) -> Array:
+        return total(clear * of_outcome(ahead_clear, buffer) + blocked * of_outcome(ahead_blocked, buffer))
+
     # With no high about, one low more than the buffer holds gets in.
-    admitted = total(queued) + total(clear) * total(batches.without_highs)
-    return Fate(total(lost), admitted, total(counting(clear) * (by_level.clear + by_level.blocked)))
+    admitted = chance(rules.chance_of_room) + total(clear) * total(batches.without_highs)
+    wait = total(counting(clear) * (by_level.clear + by_level.blocked))
+    return Fate(chance(rules.chance_of_no_room), admitted, wait)

@@ -1,26 +1,10 @@
-"""What holds for every command: the compilation cache, arguments, and how mistakes and warnings are shown."""
+"""How every command shows mistakes and warnings, those in its NAME=VALUE words included."""
 
 import contextlib
-import os
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NoReturn
-
-
-def enable_compilation_cache(wanted: bool) -> None:
-    """Set through the environment, which JAX reads when it is imported. The user's own settings come first."""
-    if not wanted:
-        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # Without a home that can be written to, there is no cache.
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder = _user_cache() / "prioq_jax"
-            # What is in the cache gets run, so nobody else may write to it.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 
 @contextlib.contextmanager
@@ -30,8 +14,6 @@ def reporting_mistakes() -> Iterator[None]:
         sys.stdout.reconfigure(errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        # A damaged entry is compiled again, which is all the remedy it needs.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
             yield
         except OSError as error:
@@ -62,9 +44,3 @@ def fail(message: str, status: int = 1) -> NoReturn:
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"prioq: warning: {message}", file=sys.stderr)
-
-
-def _user_cache() -> Path:
-    if chosen := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(chosen)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

@@ -2,25 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prioq_jax.framework.results.records import result
+from prioq_jax._pytrees import pytree
 from prioq_jax.framework.results.status import Status, describe_failures
 from prioq_jax.framework.results.tables import Tabular, cell
-from prioq_jax.models.slotted import tails
-from prioq_jax.models.slotted.long_run import Queue
-
-if TYPE_CHECKING:
-    from prioq_jax.models.slotted.model import Slotted
+from prioq_jax.markov.padding import Extent
+from prioq_jax.models.slotted.long_run.queue import Queue
+from prioq_jax.models.slotted.system import SlottedSystem
+from prioq_jax.models.slotted.tails import asymptotes
 
 FIGURES = ("exact", "infinite_high", "infinite_low", "infinite_low_tail", "infinite_both", "infinite_both_tail")
 
 
-@result
+@pytree
 class LossEstimates(Tabular):
     """The lows lost per slot, and five estimates that take a buffer to be infinite.
 
@@ -56,29 +55,28 @@ class LossEstimates(Tabular):
         return [["", "value", ""], *([name, cell(x), describe_failures(self.statuses[name])] for name, x in figures)]
 
 
-def solve_block(block: "Slotted") -> tuple[Any, Array]:
-    count = int(block.buffer_low)
-
-    def loss_rate(queue: Queue) -> tuple[Array, Array]:
-        (_, low), status = queue.fates()
-        return queue.arrivals.rate_low * low.lost, status
-
-    def excess(queue: Queue) -> tuple[Array, Status]:
-        return jnp.where(queue.arrivals.rate_low > 0, queue.excess(count), 0), Status.OK
-
-    def excess_of_tail(queue: Queue) -> tuple[Array, Array]:
-        tail, some = tails.tail(queue), queue.arrivals.rate_low > 0
-        return jnp.where(some, tails.excess(tail, count), 0), jnp.where(some, tail.status, np.int8(Status.OK))
-
-    no_high_limit, no_low_limit = block._unchecked(buffer_high=math.inf), block._unchecked(buffer_low=math.inf)
-    no_limit = no_high_limit._unchecked(buffer_low=math.inf)
-    found = [
-        block._where_stable(loss_rate, loops=True),
-        no_high_limit._where_stable(loss_rate),
-        *(model._where_stable(figure) for model in (no_low_limit, no_limit) for figure in (excess, excess_of_tail)),
-    ]
+def solve_block(system: SlottedSystem) -> tuple[Any, Array]:
+    no_high_limit = system.with_buffers(high=math.inf)
+    found = [system.where_stable(_loss_rate, loops=True), no_high_limit.where_stable(_loss_rate)]
+    for limited in (system, no_high_limit):
+        excesses, stability = limited.with_buffers(low=math.inf).where_stable(_excesses, system.buffer_low)
+        found += [(value, jnp.where(stability == Status.OK, status, stability)) for value, status in excesses]
     statuses = {name: status for name, (_, status) in zip(FIGURES, found, strict=True)}
     figures = {
         name: jnp.where(status == Status.OK, x, jnp.nan) for name, (x, status) in zip(FIGURES, found, strict=True)
     }
     return (figures, statuses), statuses["exact"]
+
+
+def _loss_rate(queue: Queue) -> tuple[Array, Array]:
+    (_, low), status = queue.fates()
+    return queue.arrivals.rate_low * low.lost, status
+
+
+def _excesses(queue: Queue, count: Extent) -> tuple[Any, Status]:
+    """The mean number of lows waiting beyond `count`, exactly and from the asymptote, each with its status."""
+    some_come = queue.arrivals.rate_low > 0
+    tail = asymptotes.tail(queue)
+    exact = jnp.where(some_come, queue.excess(count), 0), jnp.zeros(some_come.shape, np.int8)
+    asymptotic = jnp.where(some_come, asymptotes.excess(tail, count.size), 0), some_come * tail.status
+    return (exact, asymptotic), Status.OK

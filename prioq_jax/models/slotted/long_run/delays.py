@@ -5,7 +5,6 @@ only the height that is being worked off, so its size does not grow with the loa
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -14,12 +13,23 @@ from jax import Array, lax
 from prioq_jax.framework.results.status import Status
 from prioq_jax.markov.first_passage import Moments, Passage, Tabulated, Tails, TimeLaw
 from prioq_jax.markov.moves import Stepper
+from prioq_jax.markov.padding import Extent
 from prioq_jax.markov.series import MASS
-from prioq_jax.markov.sums import by_sum, convolved, convolved_up_to, counting, lumped, padded, resized, tail_sums
+from prioq_jax.markov.sums import (
+    by_sum,
+    convolved,
+    convolved_up_to,
+    counting,
+    lumped,
+    lumped_at,
+    padded,
+    resized,
+    tail_sums,
+)
 from prioq_jax.markov.uniformisation import NEGLIGIBLE
-from prioq_jax.models.slotted import cycles
 from prioq_jax.models.slotted.batches import Batches, joined
-from prioq_jax.models.slotted.long_run import Queue
+from prioq_jax.models.slotted.long_run import cycles
+from prioq_jax.models.slotted.long_run.queue import Queue
 
 # What an infinite buffer cannot bound is followed this far: the highs ahead of a low, or one cycle's lows.
 MOST_HIGHS_AHEAD = 1024
@@ -54,9 +64,10 @@ class Later:
 def high_wait(queue: Queue) -> tuple[TimeLaw, Array | float, Array | Status]:
     """The law, the probability that it leaves out, and the status."""
     highs = queue.arrivals.highs
-    if math.isfinite(queue.buffer_high):
+    if not queue.buffer_high.is_infinite:
         waiting, unique = queue.highs_waiting()
-        return Tabulated(convolved(waiting, highs.ahead, len(waiting))), 0.0, Status.NOT_UNIQUE * ~unique
+        places = (queue.buffer_high + 1).masked(convolved(waiting, highs.ahead, len(waiting)))
+        return Tabulated(places), 0.0, Status.NOT_UNIQUE * ~unique
     start = padded(highs.ahead, after=1)
     ladder = resized(padded(highs.rise / highs.none, before=1), len(start))
     return (
@@ -68,7 +79,7 @@ def high_wait(queue: Queue) -> tuple[TimeLaw, Array | float, Array | Status]:
 
 def low_wait(queue: Queue) -> tuple[TimeLaw, Array | float, Array | Status]:
     """The law, the probability that it leaves out, and the status."""
-    return _behind_all_work(queue) if math.isinf(queue.buffer_high) else _behind_bounded_highs(queue)
+    return _behind_all_work(queue) if queue.buffer_high.is_infinite else _behind_bounded_highs(queue)
 
 
 def _countdown(start: Array, step: Callable[[Array], Array], ladder: Array | None, ends: Array) -> Passage:
@@ -86,18 +97,23 @@ def _countdown(start: Array, step: Callable[[Array], Array], ladder: Array | Non
 
 def _behind_all_work(queue: Queue) -> tuple[TimeLaw, Array, Array | Status]:
     """With no high ever lost, it is all the same to a low whether a packet ahead of it is high or low."""
-    arrivals, status = queue.arrivals, jnp.asarray(Status.OK)
-    batches, highs = arrivals.batches(arrivals.highs_that_matter(cycles.MOST_HIGHS)), arrivals.highs
-    if math.isinf(queue.buffer_low):
+    arrivals = queue.arrivals
+    highs = arrivals.highs
+    batches = arrivals.batches(arrivals.highs_that_matter(cycles.MOST_HIGHS))
+    status = jnp.asarray(Status.OK)
+    if queue.buffer_low.is_infinite:
         packets = arrivals.packets
         start = by_sum(tail_sums(batches.some))
         size = len(start) + MOST_HIGHS_AHEAD
-        ladder, ends = resized(padded(packets.rise / packets.none, before=1), size), queue.empty() / packets.none
+        ladder = resized(padded(packets.rise / packets.none, before=1), size)
+        ends = queue.empty() / packets.none
         missing = jnp.zeros_like(ends)
     else:
-        waiting, status = queue.waiting(MOST_HIGHS_AHEAD, int(queue.buffer_low))
-        start = by_sum(_admitted(batches, padded(waiting, after=1)))
-        size, ladder, ends = len(start), None, jnp.ones_like(highs.none)
+        waiting, status = queue.waiting(MOST_HIGHS_AHEAD, queue.buffer_low.capacity)
+        start = by_sum(_admitted(batches, padded(waiting, after=1), queue.buffer_low.size))
+        size = len(start)
+        ladder = None
+        ends = jnp.ones_like(highs.none)
         missing = waiting[-1].sum(axis=0) / start.sum(axis=0)
     kernel = lumped(highs.pmf, arrivals.highs_that_matter(_MOST_HIGHS_PER_SLOT) + 1)
     tails = tail_sums(kernel)
@@ -105,41 +121,51 @@ def _behind_all_work(queue: Queue) -> tuple[TimeLaw, Array, Array | Status]:
         resized(start, size), lambda x: convolved_up_to(padded(x[1:], after=1), kernel, tails), ladder, ends
     )
     # The chance that the highs alone reach the ceiling, for each packet that is ahead on average.
-    climbs, _ = Queue(arrivals, MOST_HIGHS_AHEAD, 0).highs_waiting()
+    climbs, _ = Queue(arrivals, Extent.exactly(MOST_HIGHS_AHEAD), Extent.exactly(0)).highs_waiting()
     return law, missing + climbs[-1] / queue.free_slots(), status
 
 
 def _behind_bounded_highs(queue: Queue) -> tuple[TimeLaw, Array | float, Array | Status]:
     """The state is the highs present and the lows ahead."""
-    arrivals, top = queue.arrivals, int(queue.buffer_high)
+    arrivals = queue.arrivals
+    top = queue.buffer_high.capacity
+    most_present = queue.buffer_high + 1
     missing: Array | float
-    if math.isinf(queue.buffer_low):
-        cycle = cycles.cycle(arrivals, top, MOST_LOWS_PER_CYCLE)
-        ring, empty_slot = cycle.ring, cycle.batches.none[0]
+    if queue.buffer_low.is_infinite:
+        cycle = cycles.cycle(arrivals, queue.buffer_high, MOST_LOWS_PER_CYCLE)
+        ring = cycle.ring
+        empty_slot = cycle.batches.none[0]
         phases = ring.plain(cycle.by_highs(ring.one(), top + 1)[0])
-        length, rise = ring.at_one(phases.sum(axis=0)), ring.plain(cycle.rise) / empty_slot
-        start = _admitted(cycle.batches, padded(phases[:, :MASS], after=1))
-        ladder, ends = resized(rise[:MASS], start.size // len(length)), queue.empty() * length / empty_slot
-        missing, status = (phases[:, MASS].sum(axis=0) / length + rise[MASS]) / ends, jnp.asarray(Status.OK)
+        length = ring.at_one(phases.sum(axis=0))
+        rise = ring.plain(cycle.rise) / empty_slot
+        start = _admitted(cycle.batches, padded(phases[:, :MASS], after=1), MOST_LOWS_PER_CYCLE - 1)
+        ladder = resized(rise[:MASS], start.size // len(length))
+        ends = queue.empty() * length / empty_slot
+        missing = (phases[:, MASS].sum(axis=0) / length + rise[MASS]) / ends
+        status = jnp.asarray(Status.OK)
     else:
-        waiting, status = queue.waiting(top, int(queue.buffer_low))
-        start = _admitted(arrivals.batches(top + 1), padded(waiting, after=1))
-        ladder, ends, missing = None, jnp.ones(start.shape[-1]), 0.0
+        waiting, status = queue.waiting(top, queue.buffer_low.capacity)
+        start = _admitted(arrivals.batches(top + 1), padded(waiting, after=1), queue.buffer_low.size)
+        ladder = None
+        ends = jnp.ones(start.shape[-1])
+        missing = 0.0
+    start = lumped_at(start, most_present)
     kernel = lumped(arrivals.highs.pmf, top + 2)
     tails = tail_sums(kernel)
 
     def step(flat: Array) -> Array:
         ahead = flat.reshape(start.shape)
         left = padded(ahead[1:], after=1).at[0].add(padded(ahead[0, 1:], after=1))
-        return convolved_up_to(left, kernel, tails).reshape(flat.shape)
+        return lumped_at(convolved_up_to(left, kernel, tails), most_present).reshape(flat.shape)
 
     return _countdown(start.reshape(-1, start.shape[-1]), step, ladder, ends), missing, status
 
 
-def _admitted(batches: Batches, waiting: Array) -> Array:
+def _admitted(batches: Batches, waiting: Array, buffer_low: Array | int) -> Array:
     """[highs present, lows ahead, B] of an offered low that gets in. The last count of highs is a ceiling."""
     places = waiting.shape[1]
     ahead = tail_sums(batches.some)[:places]
     wide = jnp.pad(waiting, [(0, 0), (len(ahead), 0), (0, 0)])
     joint = joined(ahead, lambda k: lax.dynamic_slice_in_dim(wide, len(ahead) - k, places, axis=1))
-    return joint * ((counting(joint) == 0) | (counting(joint[0]) < places - 1))
+    # With no high about, one low more than the buffer holds gets in.
+    return joint * (counting(joint[0]) < buffer_low + (counting(joint) == 0))

@@ -1,6 +1,6 @@
 """The joint law with an infinite buffer: up to a cut, and in time beside a finite buffer that stands in for it."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,9 @@ from prioq_jax.framework.results.status import Status, failed_where
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.sums import by_sum
 from prioq_jax.markov.uniformisation import NEGLIGIBLE
-from prioq_jax.models.slotted import clock
-from prioq_jax.models.slotted.fifo import Fifo
-
-if TYPE_CHECKING:
-    from prioq_jax.models.slotted.model import Slotted
+from prioq_jax.models.slotted.system import SlottedSystem
+from prioq_jax.models.slotted.time import stepping
+from prioq_jax.models.slotted.time.fifo import Fifo
 
 UNSEEN = 1e-14
 _SETTLED = 1e-12
@@ -28,13 +26,13 @@ class _Joint(NamedTuple):
     settled: Array  # [B]
 
 
-def stationary_block(block: "Slotted", cuts: tuple[int, int]) -> tuple[Any, Array]:
-    present, status = block._where_stable(lambda queue: queue.present(*cuts))
+def stationary_block(system: SlottedSystem, cuts: tuple[int, int]) -> tuple[Any, Array]:
+    present, status = system.where_stable(lambda queue: queue.present(*cuts))
     return _within(present, cuts), status
 
 
 def follow_block(
-    block: "Slotted",
+    system: SlottedSystem,
     start: Array,
     times: Array,
     fifo: Fifo | None,
@@ -44,30 +42,34 @@ def follow_block(
     may_be_settled: bool,
 ) -> tuple[Any, Status]:
     """The law within `cuts`, or without them the transient; the status; and what each of `sizes` left out."""
-    infinite = np.isinf(block._limits)[:, None]
+    infinite = np.isinf(system.capacities)[:, None]
 
     @forward_mode
-    def follow(block: "Slotted", start: Array, times: Array) -> Any:
-        bounded = block._unchecked(buffer_high=sizes[0], buffer_low=sizes[1])
-        space, step, observer = bounded._space(), bounded._stepper().step, bounded._observer(~infinite)
+    def follow(system: SlottedSystem, start: Array, times: Array) -> Any:
+        bounded = system.with_buffers(high=sizes[0], low=sizes[1])
+        space = bounded.space
+        step = bounded.stepper().step
+        observer = bounded.observer(~infinite)
         if fifo:
-            law = fifo.law(block)
+            law = fifo.law(system)
             start = space.from_box(jnp.pad(law, [(0, n + 2 - law.shape[k]) for k, n in enumerate(sizes)] + [(0, 0)]))
         at_ceiling = (infinite & (space.states >= sizes).T).astype(float)
 
         def observe(pmf: Array) -> Any:
             return observer.observe(pmf) if cuts is None else _within(space.to_box(pmf), cuts)
 
-        late, limit, felt_at_limit = jnp.zeros(times.shape, bool), observe(start), jnp.zeros((2, 1))
-        stable = block._queue.is_stable()
+        late = jnp.zeros(times.shape, bool)
+        limit = observe(start)
+        felt_at_limit = jnp.zeros((2, 1))
+        stable = system.queue.is_stable()
         if may_be_late:
-            late = clock.is_late(block._batch, by_sum(space.to_box(start)), times)
+            late = stepping.is_late(system.batch, by_sum(space.to_box(start)), times)
             if cuts is None:
-                pmf, _ = bounded._stationary()
+                pmf, _ = bounded.stationary()
                 limit, felt_at_limit = observe(pmf), at_ceiling @ pmf
             else:
-                limit, _ = stationary_block(block, cuts)
-        hopeless = (times > clock.MOST_SLOTS) & ~stable
+                limit, _ = stationary_block(system, cuts)
+        hopeless = (times > stepping.MOST_SLOTS) & ~stable
 
         def advance(before: _Joint) -> _Joint:
             pmfs = tuple(pmf / pmf.sum(axis=0) for pmf in map(step, before.pmfs))
@@ -77,7 +79,7 @@ def follow_block(
             return _Joint(pmfs, before.slots + 1, before.felt + at_ceiling @ pmfs[0], settled)
 
         def goes_on(now: _Joint) -> Array:
-            return (now.slots < clock.MOST_SLOTS) & ~(now.settled | (now.felt > spoiling).any(axis=0)).all()
+            return (now.slots < stepping.MOST_SLOTS) & ~(now.settled | (now.felt > spoiling).any(axis=0)).all()
 
         # A count comes down by one a slot, so for a while a ceiling cannot show within a cut.
         slots = jnp.where(late | hopeless, 0, times).max(axis=1)
@@ -85,18 +87,18 @@ def follow_block(
         spoiling = jnp.where(unseen, jnp.inf, UNSEEN)
         witness = (jnp.zeros_like(start).at[0].set(1),) if may_be_late and may_be_settled else ()
         first = _Joint((start, *witness), jnp.zeros(()), at_ceiling @ start, jnp.zeros(len(stable), bool))
-        seen, reached, felt, settled = clock.at_slots(
+        seen, reached, felt, settled = stepping.at_slots(
             advance, lambda now: (observe(now.pmfs[0]), *now[1:]), goes_on, first, slots
         )
-        seen = clock.where_late(late | settled, limit, seen)
+        seen = stepping.where_late(late | settled, limit, seen)
         felt = jnp.where(unseen, 0, felt.max(axis=0)) + jnp.where((late | settled).any(axis=0), felt_at_limit, 0)
         unreached = (~late & ~settled & (reached[:, None] < times)).any(axis=0)
         if cuts is None:
             seen = observer.report(jnp.moveaxis(seen, 1, 0))
         return seen, unreached, felt
 
-    start, times, invalid = clock.checked(start, times)
-    result, unreached, felt = follow(block, start, times)
+    start, times, invalid = stepping.checked(start, times)
+    result, unreached, felt = follow(system, start, times)
     status = failed_where(invalid, Status.INVALID, failed_where(unreached, Status.NOT_CONVERGED))
     return (result, status, felt), Status.OK
 

@@ -1,0 +1,1 @@
+"""Compile seldom and briefly: share programs, bound their number, and keep them on disk."""

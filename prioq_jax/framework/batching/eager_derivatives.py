@@ -1,0 +1,64 @@
+"""Derivatives of a few points outside `jit`, from one quickly compiled kernel that also gives their Jacobians.
+
+Left to itself, JAX would compile a forward and a backward program, each with every optimisation.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from prioq_jax.compilation.executables import run_compiled
+from prioq_jax.framework.parameters.arrays import Values, is_traced
+from prioq_jax.markov.forward_mode import is_real, zero_tangent
+
+# Forward mode costs a pass for each number that varies at a point.
+_MOST_DIRECTIONS = 32
+
+
+def run_differentiably(
+    run: Callable[[list[Values], tuple[int, ...]], Any], leaves: list[Values], core_ndims: tuple[int, ...]
+) -> Any:
+    """`run(leaves, ())`, which gives (values, status). Told which leaves vary, it adds the values' Jacobians."""
+    differentiable = jax.custom_jvp(lambda *leaves: run(list(leaves), ()))
+    cores = [np.shape(leaf)[np.ndim(leaf) - ndim :] for leaf, ndim in zip(leaves, core_ndims, strict=True)]
+
+    def push_forward(primals: tuple[Values, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        varied = tuple(k for k, tangent in enumerate(tangents) if type(tangent) is not SymbolicZero)
+        directions = [tangents[k] for k in varied]
+
+        def of_varied(*values: Values) -> Any:
+            replaced = dict(zip(varied, values, strict=True))
+            return run([replaced.get(k, leaf) for k, leaf in enumerate(primals)], ())
+
+        if is_traced(primals) or not 0 < sum(math.prod(cores[k]) for k in varied) <= _MOST_DIRECTIONS:
+            return jax.jvp(of_varied, [primals[k] for k in varied], directions)
+
+        (values, jacobians), status = run(list(primals), varied)
+        # A point that failed must not spoil the gradient of a parameter that all points share.
+        slopes = [np.where(_along(status == 0, jacobian), jacobian, 0) for jacobian in jacobians]
+        form = (status.shape, tuple(cores[k] for k in varied))
+        changes = iter(run_compiled(_apply, form, slopes, directions))
+        result = jax.device_put((values, status))
+        return result, jax.tree.map(lambda leaf: next(changes) if is_real(leaf) else zero_tangent(leaf), result)
+
+    differentiable.defjvp(push_forward, symbolic_zeros=True)
+    return differentiable(*leaves)
+
+
+def _apply(form: tuple[tuple[int, ...], Any], jacobians: list[Array], directions: list[Array]) -> list[Array]:
+    """Each Jacobian [*batch, D, ...] times the directions, which together have D numbers a point."""
+    batch, cores = form
+    spread = (jnp.broadcast_to(direction, batch + core) for direction, core in zip(directions, cores, strict=True))
+    flat = (leaf.reshape(*batch, math.prod(core)) for leaf, core in zip(spread, cores, strict=True))
+    direction = jnp.concatenate(list(flat), axis=-1)
+    return [(jacobian * _along(direction, jacobian)).sum(axis=len(batch)) for jacobian in jacobians]
+
+
+def _along(leading: Values, like: Values) -> Values:
+    return leading.reshape(leading.shape + (1,) * (like.ndim - leading.ndim))

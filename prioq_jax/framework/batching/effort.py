@@ -1,0 +1,106 @@
+"""How much compiling a job is worth: whether its size gets a kernel of its own, and how hard XLA works on that.
+
+A few points share a loosely fitting kernel with many other sizes, and more points a snug one. A size earns an exact
+kernel once the work that was asked of it would have paid for the compilation. All times here are estimates from
+footprints, so the choices are the same in every run.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import threading
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import cachetools
+import jax
+import numpy as np
+
+from prioq_jax.compilation.executables import Optimisation
+from prioq_jax.framework.batching.work import VECTOR_LANES
+from prioq_jax.markov.padding import Fit
+
+_MANY_POINTS = 1024
+_SECONDS_TO_COMPILE = 3.0
+# What it saves to compile without any optimisation, beside the time that this adds to a run.
+_SECONDS_TO_OPTIMISE = 0.5
+# A size that got its kernel on credit is taken to be here to stay after this much work.
+_SECONDS_TO_SETTLE = 0.3
+# For each value of a footprint: in a kernel for a few points, and in one whose lanes fill the vectors.
+_SECONDS_WHEN_FEW, _SECONDS_WHEN_MANY = 2e-7, 1e-8
+
+
+@dataclasses.dataclass
+class _Account:
+    seconds: float = 0.0
+    has_own_kernel: bool = False
+
+
+_accounts: cachetools.LRUCache[Hashable, _Account] = cachetools.LRUCache(1024)
+_on_credit: cachetools.LRUCache[Hashable, _Account] = cachetools.LRUCache(64)
+_lock = threading.Lock()
+_imposed: contextvars.ContextVar[Fit | None] = contextvars.ContextVar("imposed fit", default=None)
+
+
+def fit_among_many(points: int, footprint: int) -> Fit:
+    """For one of several sizes that a tool goes through, with this many points in all."""
+    return Fit.EXACT if estimated_seconds(points, footprint) >= _SECONDS_TO_COMPILE else _shared_fit(points)
+
+
+def fit_by_history(kind: tuple[Any, ...], form: Hashable, points: int, footprint: int) -> Fit:
+    """For a call that may be the only one, one of many with the same `form`, or one of a loop over sizes.
+
+    A large batch gets its kernel on credit, but only one form of a `kind` at a time: a loop over sizes then shares.
+    """
+    with _lock:
+        account = _accounts.setdefault((kind, form), _Account())
+        account.seconds += estimated_seconds(points, footprint)
+        debtor = _on_credit.get(kind)
+        if account.seconds >= _SECONDS_TO_COMPILE:
+            account.has_own_kernel = True
+        elif points >= _MANY_POINTS and (debtor is None or debtor.seconds >= _SECONDS_TO_SETTLE):
+            account.has_own_kernel = True
+            _on_credit[kind] = account
+    is_worth_it = points > VECTOR_LANES or account.seconds >= _SECONDS_TO_COMPILE
+    return Fit.EXACT if account.has_own_kernel and is_worth_it else _shared_fit(points)
+
+
+def optimisation_for(fit: Fit, values: float) -> Optimisation:
+    """For a job with that fit, which passes over so many values in all."""
+    if fit is not Fit.LOOSE:
+        return Optimisation.FULL
+    return Optimisation.NONE if values * _SECONDS_WHEN_FEW < _SECONDS_TO_OPTIMISE else Optimisation.LIGHT
+
+
+@contextlib.contextmanager
+def imposing(fit: Fit) -> Iterator[None]:
+    """Give every kernel this fit. It is for a tool that traces the verbs, and knows how often it will run them."""
+    token = _imposed.set(fit)
+    try:
+        yield
+    finally:
+        _imposed.reset(token)
+
+
+def imposed_fit() -> Fit | None:
+    """The fit that a tool chose. Under a user's `jit` it is exact, since each size is then compiled anyway."""
+    return _imposed.get() or (Fit.EXACT if is_inside_jit() else None)
+
+
+def is_inside_jit() -> bool:
+    return isinstance(jax.device_put(np.float64(0)), jax.core.Tracer)
+
+
+def shapes_of(function: Any, model: Any, points: int) -> Any:
+    """`jax.eval_shape`, with the kernels that a call for so many points will use, so that they are traced once."""
+    with imposing(_imposed.get() or _shared_fit(points)):
+        return jax.eval_shape(lambda model: function(model), model)
+
+
+def _shared_fit(points: int) -> Fit:
+    return Fit.LOOSE if points <= VECTOR_LANES else Fit.SNUG
+
+
+def estimated_seconds(points: int, footprint: int) -> float:
+    """What so many solves take in a kernel that they share with other sizes."""
+    return points * footprint * (_SECONDS_WHEN_FEW if points <= VECTOR_LANES else _SECONDS_WHEN_MANY)

@@ -1,0 +1,98 @@
+"""Run a kernel on every point of a model's batch, in the way that suits the batch."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from prioq_jax import _float64
+from prioq_jax.framework.batching import effort
+from prioq_jax.framework.batching.blocks import Job, Kernel, Shared, run_concrete, run_traced
+from prioq_jax.framework.batching.eager_derivatives import run_differentiably
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import Definition, System
+from prioq_jax.framework.parameters.arrays import Values, is_traced, namespace
+from prioq_jax.framework.results.status import warn_of_failures
+from prioq_jax.markov.padding import Fit
+
+# In float64 values. Beyond this, padding could cost more memory than a machine has to spare.
+_LARGEST_PADDED = 2**26
+
+Prepare = Callable[[Fit], tuple[System, Work]]
+
+
+class PerPoint(NamedTuple):
+    """An argument [*batch, *core] that is broadcast with the model's leaves."""
+
+    values: Values
+    core_ndim: int = 0
+
+
+def map_points(
+    kernel: Kernel,
+    model: Definition,
+    prepare: Prepare | tuple[System, Work],
+    *,
+    subject: str,
+    each: Sequence[PerPoint] = (),
+    shared: Sequence[Values] = (),
+    static: tuple[Hashable, ...] = (),
+) -> tuple[Any, Array]:
+    """The kernel's result with leaves [*batch, ...], and the status [*batch]. `subject` names the call in messages.
+
+    `prepare` gives the system and the kernel's work for a fit. A kernel that needs exact sizes gives them itself.
+    """
+    _float64.require()
+    parameters = model._real_values()
+    leaves, structure = jax.tree.flatten((parameters, [argument.values for argument in each]))
+    kinds = [model._parameters[name] for name, _ in model._named_leaves()]
+    core_ndims = (*(kind.core_ndim for kind in kinds), *(argument.core_ndim for argument in each))
+    stand_ins = (*(kind.stand_in(leaf) for kind, leaf in zip(kinds, leaves, strict=False)), *(None for _ in each))
+    batch = _batch_shape(subject, leaves, core_ndims)
+    count = math.prod(batch)
+
+    imposed = effort.imposed_fit()
+    fit = imposed or effort.fit_by_history((type(model), kernel), jax.tree.structure(model), count, model._footprint())
+    system, work = _prepared(prepare, fit)
+    work.refuse_oversize(subject, count)
+    job = Job(kernel, static, work.lanes(count), structure, core_ndims, stand_ins)
+    data = Shared(system.with_parameters(dict.fromkeys(parameters)), tuple(shared))
+    optimisation = effort.optimisation_for(fit, work.footprint * work.passes)
+
+    def run(leaves: list[Values], varied: tuple[int, ...]) -> Any:
+        traced = is_traced(leaves, shared) or effort.is_inside_jit()
+        if not traced:
+            leaves = list(map(np.asarray, leaves))
+        valid = model._unchecked(**jax.tree.unflatten(structure, leaves)[0])._valid_points()
+        valid = namespace(valid).broadcast_to(valid, batch)
+        if traced:
+            return run_traced(job, data, leaves, valid)
+        solved = run_concrete(
+            job._replace(varied=varied), data, leaves, valid, work.blocks_per_chunk(count), optimisation
+        )
+        return solved if varied else jax.device_put(solved)
+
+    if is_traced(leaves) and not is_traced(shared) and not imposed and fit is Fit.LOOSE:
+        result, status = run_differentiably(run, leaves, core_ndims)
+    else:
+        result, status = run(leaves, ())
+    warn_of_failures(status, subject)
+    return result, status
+
+
+def _prepared(prepare: Prepare | tuple[System, Work], fit: Fit) -> tuple[System, Work]:
+    if not callable(prepare):
+        return prepare
+    system, work = prepare(fit)
+    return (system, work) if fit is Fit.EXACT or work.footprint <= _LARGEST_PADDED else prepare(Fit.EXACT)
+
+
+def _batch_shape(subject: str, leaves: list[Values], core_ndims: tuple[int, ...]) -> tuple[int, ...]:
+    shapes = [np.shape(leaf)[: np.ndim(leaf) - ndim] for leaf, ndim in zip(leaves, core_ndims, strict=True)]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"{subject}: the batch shapes {sorted(set(shapes) - {()})} do not broadcast") from None

@@ -1,0 +1,56 @@
+"""What a point costs, and the blocks of points that follow from it. Sizes here count float64 values."""
+
+import math
+from typing import NamedTuple
+
+import jax
+
+VECTOR_LANES = 8
+
+_CPU_CACHE = 2**17
+_CPU_BLOCK_MEMORY = 2**25
+_ACCELERATOR_BLOCK_MEMORY = 2**27
+_ACCELERATOR_LANES = 2**14
+_CHUNK_MEMORY = 2**20
+_MOST_BLOCKS_IN_A_CHUNK = 64
+_RESULT_MEMORY = 2**31
+POINT_MEMORY = 2**29
+
+
+class Work(NamedTuple):
+    """What one point costs a kernel."""
+
+    footprint: int  # the values that the kernel keeps at hand
+    most_lanes: int = 128  # on a CPU
+    output: int = 32  # the values in the result
+    least_lanes: int = VECTOR_LANES  # on a CPU, even if the block then outgrows the cache
+    passes: int = 1  # roughly how often the kernel goes over its footprint, if a solve does so once
+
+    def lanes(self, points: float) -> int:
+        """The width of a block: one of a few, so that batches of any size share a few compilations."""
+        if jax.default_backend() == "cpu":
+            in_cache = min(max(_CPU_CACHE // self.footprint, self.least_lanes), self.most_lanes)
+            widest = min(in_cache, _CPU_BLOCK_MEMORY // self.footprint)
+        else:
+            widest = min(_ACCELERATOR_LANES, _ACCELERATOR_BLOCK_MEMORY // self.footprint)
+        widest = 2 ** int(math.log2(max(widest, 1)))
+        return next((width for width in (1, VECTOR_LANES, 2**8) if points <= width <= widest), widest)
+
+    def blocks_per_chunk(self, points: int) -> int:
+        """How many blocks one call of the compiled function has room for."""
+        lanes = self.lanes(points)
+        if lanes < self.lanes(math.inf):
+            return 1
+        return min(max(_CHUNK_MEMORY // (lanes * self.output), 1), _MOST_BLOCKS_IN_A_CHUNK)
+
+    def refuse_oversize(self, subject: str, points: int) -> None:
+        if self.footprint > POINT_MEMORY:
+            raise ValueError(
+                f"{subject} needs {self.footprint / 2**27:.3g} GiB for one point, past the limit of "
+                f"{POINT_MEMORY // 2**27} GiB; use smaller sizes"
+            )
+        if points * self.output > _RESULT_MEMORY:
+            raise ValueError(
+                f"{subject} would return {points * self.output / 2**27:.3g} GiB for {points} points, past the limit "
+                f"of {_RESULT_MEMORY // 2**27} GiB; use a smaller batch, or sweep with a store"
+            )

@@ -1,0 +1,110 @@
+"""What a model supplies: a `Definition`, which speaks on the host, and a `System`, which computes in a kernel.
+
+Both have defaults for all that a model may leave out. `solve()` needs only `_system`, `work` and `solve`.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self
+
+from jax import Array
+
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.parameterised import Parameterised
+from prioq_jax.framework.results.solution import Solved
+from prioq_jax.framework.results.transient import Observer
+from prioq_jax.framework.space import Space
+from prioq_jax.markov.first_passage import TimeLaw
+from prioq_jax.markov.moves import Stepper
+from prioq_jax.markov.padding import Fit
+
+DelayKind = Literal["waiting_time", "sojourn_time"]
+
+
+class System:
+    """A model as plain data: a `@pytree` with a field for each real parameter, and sizes as extents or tables.
+
+    In a kernel the parameters have the shape [*core, B], with a point in each lane, and each status is by lane.
+    """
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        """The system with these real parameters replaced."""
+        return dataclasses.replace(self, **parameters)  # type: ignore[type-var]
+
+    def work(self) -> Work:
+        """What one point costs `solve`; or a ValueError, if that is past a limit."""
+        raise NotImplementedError
+
+    def solve(self) -> Solved:
+        """The long-run measures."""
+        raise NotImplementedError
+
+    def stationary(self) -> tuple[Array, Values]:
+        """The stationary probabilities [S, B] of the states of the model's `_space`, and the status."""
+        raise NotImplementedError
+
+    def stepper(self) -> Stepper:
+        """One tick of the chain, for transients."""
+        raise NotImplementedError
+
+    def observer(self) -> Observer:
+        """How a transient's measures are read off a distribution."""
+        raise NotImplementedError
+
+    def with_traffic(self) -> Self:
+        """The system with a vanishing rate in place of an absent class's, so that the class's loss has its limit."""
+        return self
+
+    def delay_work(self, cls: int) -> Work:
+        """What one point costs `delay_law`."""
+        return self.work()
+
+    def delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Values]:
+        """The law of a class's delay, and the status."""
+        raise NotImplementedError
+
+
+class Definition(Parameterised):
+    """Declared parameters, and what follows from their sizes and options."""
+
+    # Whether time counts steps.
+    _discrete: ClassVar[bool] = False
+    # Methods without arguments that give further results, each with `to_dict()` and `status`; sweeps can report them.
+    _reports: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def _class_count(self) -> int:
+        """How many classes of customers there are."""
+        return 2
+
+    def _system(self, fit: Fit) -> System:
+        """The system, with each size padded as `fit` says. A size that is left exact costs a compilation."""
+        raise NotImplementedError
+
+    def _footprint(self) -> int:
+        """Roughly the float64 values that solving one point takes. Override it if `_system` has much to plan."""
+        return self._system(Fit.EXACT).work().footprint
+
+    def _space(self) -> Space:
+        """The states, for distributions and starts."""
+        raise NotImplementedError(f"{type(self).__name__} has no distributions or transients")
+
+    def _start_state(self, counts: tuple[int, ...] | None) -> tuple[int, ...]:
+        """The state that a user's counts stand for; None is the empty system."""
+        axes = self._space().axes
+        if counts is not None and len(counts) != len(axes):
+            raise ValueError(f"start needs {len(axes)} counts, for {', '.join(axes)}; got {counts}")
+        return (0,) * len(axes) if counts is None else counts
+
+    def _delays(self) -> list[tuple[DelayKind, int]]:
+        """The kinds and classes for which the system has a `delay_law`."""
+        return []
+
+    def _delay_system(self, fit: Fit, cls: int) -> System:
+        """The system with all that it needs to follow a customer of this class."""
+        return self._system(fit.for_iterating)
+
+
+def every_delay(class_count: int) -> list[tuple[DelayKind, int]]:
+    return [(kind, k) for k in range(class_count) for kind in ("waiting_time", "sojourn_time")]

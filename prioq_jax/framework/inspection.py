@@ -1,0 +1,75 @@
+"""What tools may ask of a model, besides its public verbs. They touch none of its private attributes.
+
+A parameter or an entry is read and set by name with `value_of` and `with_values`, and results are named and computed
+with `expand` and `measure`.
+"""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import jax
+
+from prioq_jax.framework.contract import Definition
+from prioq_jax.framework.parameters.kinds import Parameter
+
+M = TypeVar("M", bound=Definition)
+ModelOrClass = Definition | type[Definition]
+
+REQUIRED = inspect.Parameter.empty
+
+
+def parameters(model: ModelOrClass) -> Mapping[str, Parameter]:
+    """Each parameter's kind, in the order of declaration."""
+    return model._parameters
+
+
+def default(model: type[Definition], name: str) -> Any:
+    """A parameter's default, or REQUIRED."""
+    # From the signature, since a field's mark for "no default" loses its identity when the class is sent to a worker.
+    return inspect.signature(model).parameters[name].default
+
+
+def is_discrete(model: ModelOrClass) -> bool:
+    """Whether time counts steps."""
+    return model._discrete
+
+
+def reports(model: ModelOrClass) -> tuple[str, ...]:
+    """The model's own verbs whose results are groups of measures."""
+    return model._reports
+
+
+def values(model: Definition) -> dict[str, Any]:
+    """Every parameter's value, as it is stored."""
+    return model._values()
+
+
+def class_count(model: Definition) -> int:
+    """How many classes of customers there are."""
+    return model._class_count
+
+
+def batch_shape(model: Definition) -> tuple[int, ...]:
+    """The shape to which the real parameters broadcast."""
+    return model._batch_shape()
+
+
+def footprint(model: Definition) -> int:
+    """Roughly the float64 values that solving one point takes, which stands for its cost."""
+    return model._footprint()
+
+
+def real_values(model: Definition, batch: tuple[int, ...]) -> dict[str, Any]:
+    """The real parameters, each broadcast to a batch: a pytree that holds no sizes."""
+    return model._broadcast_to(batch)._real_values()
+
+
+def with_real_values(model: M, real: Mapping[str, Any]) -> M:
+    """The model with such values in place of its own. They are not checked until it is solved."""
+    return model._unchecked(**real)
+
+
+def form(model: Definition) -> Any:
+    """All that is static in a model, as a hashable: its class, sizes, options, and the lengths of its lists."""
+    return jax.tree.structure(model)

@@ -1,0 +1,126 @@
+"""A chain's kernels. They get its rules as programs, and its states and moves as tables."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prioq_jax._pytrees import pytree, static
+from prioq_jax.compilation.programs import Program
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import System
+from prioq_jax.framework.results.solution import Solved
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.results.transient import Courses, Observer
+from prioq_jax.markov.elimination import SparseSolver
+from prioq_jax.markov.forward_mode import forward_mode
+from prioq_jax.markov.indexing import NOWHERE, Indices, take_or_zero
+from prioq_jax.markov.moves import Moves, Pattern, Stepper
+from prioq_jax.markov.stationary import stationary
+from prioq_jax.markov.uniformisation import uniformised
+
+# How far the probabilities of a step's events may sum past 1, or short of it, by rounding alone.
+ROUNDING = 1e-14
+
+
+@pytree
+class Dynamics(System):
+    """The moves, and their rates as a function of the parameters."""
+
+    parameters: Mapping[str, Any]
+    pattern: Pattern
+    event_rates: Program  # one point's parameters to each event's rates [S]
+    rate_cells: Indices  # [M]: each move's place in those, laid end to end
+    discrete: bool = static()
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        return dataclasses.replace(self, parameters=dict(self.parameters) | dict(parameters))
+
+    def checked_moves(self) -> tuple[Moves, Array]:
+        """The moves, and the lanes in which the rules give impossible rates; those get harmless ones."""
+
+        def rates_of_moves(rules: tuple[Program, Indices], parameters: Mapping[str, Any]) -> Array:
+            event_rates, cells = rules
+            return take_or_zero(jnp.concatenate(event_rates(parameters)), cells)
+
+        rates = at_each_point(rates_of_moves, (self.event_rates, self.rate_cells), self.parameters)
+        impossible = ~((rates >= 0) & (rates < jnp.inf)).all(axis=0)
+        if self.discrete:
+            impossible |= (Moves(self.pattern, rates).outflow() > 1 + ROUNDING).any(axis=0)
+        harmless = jnp.where(self.rate_cells == NOWHERE, 0, 1 / self.event_rates.output_count)[:, None]
+        return Moves(self.pattern, jnp.where(impossible, harmless, rates)), impossible
+
+    def stepper(self) -> Stepper:
+        moves, _ = self.checked_moves()
+        if not self.discrete:
+            return uniformised(moves)
+        stay = 1 - moves.outflow()
+        stay -= lax.stop_gradient(jnp.where(stay < ROUNDING, stay, 0))
+        transport = moves.transport()
+        return Stepper(lambda pmf: stay * pmf + transport(pmf))
+
+
+@pytree
+class PlannedChain(System):
+    """What every chain has, whatever it measures."""
+
+    dynamics: Dynamics
+    solver: SparseSolver
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        return dataclasses.replace(self, dynamics=self.dynamics.with_parameters(parameters))
+
+    def work(self) -> Work:
+        return Work(self.solver.footprint, most_lanes=self.solver.lanes, least_lanes=self.solver.lanes)
+
+    def stationary(self) -> tuple[Array, Array]:
+        moves, impossible = self.dynamics.checked_moves()
+        return stationary(self.solver, moves.weights), failed_where(impossible, Status.INVALID)
+
+    def stepper(self) -> Stepper:
+        return self.dynamics.stepper()
+
+
+@pytree
+class ChainSystem(PlannedChain):
+    measures: Program  # one point's parameters to each measure [S]
+    derived: Program  # those and the measures' means to further results
+
+    def solve(self) -> Solved:
+        pmf, status = self.stationary()
+        named = self._with_derived({name: (pmf * reward).sum(axis=0) for name, reward in self._rewards().items()})
+        undefined = functools.reduce(operator.or_, map(jnp.isnan, named.values()), False)
+        return Solved((), failed_where(undefined & (status == Status.OK), Status.UNDEFINED, status), named)
+
+    def observer(self) -> Observer:
+        rewards = self._rewards()
+        if not rewards:
+            raise ValueError("this chain has no measures to follow; define some, or use distribution(time)")
+        stacked = jnp.stack(list(rewards.values()))
+
+        def report(seen: Array) -> Courses:
+            return (), None, jax.vmap(self._with_derived)(dict(zip(rewards, seen, strict=True)))
+
+        return Observer(lambda pmf: (stacked * pmf).sum(axis=1), report)
+
+    def _rewards(self) -> dict[str, Array]:
+        """Each measure by state: [S, B]."""
+        return at_each_point(Program.__call__, self.measures, self.dynamics.parameters)
+
+    def _with_derived(self, means: dict[str, Array]) -> dict[str, Array]:
+        return means | (at_each_point(Program.__call__, self.derived, self.dynamics.parameters, means) if means else {})
+
+
+def at_each_point(function: Any, shared: Any, *by_lane: Any) -> Any:
+    """`function(shared, *one_point)` in every lane.
+
+    Forward mode keeps a 0/0 in a state that `when` rules out, or at another point, out of the gradient.
+    """
+    lanes = None if jax.tree.leaves(by_lane) else 1
+    in_lanes = jax.vmap(function, in_axes=(None, *[-1] * len(by_lane)), out_axes=-1, axis_size=lanes)
+    return forward_mode(in_lanes)(shared, *by_lane)

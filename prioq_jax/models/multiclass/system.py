@@ -1,0 +1,86 @@
+"""The kernels of K priority classes, which read every measure off the flows of customers."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prioq_jax._pytrees import pytree
+from prioq_jax.compilation.programs import Program
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import DelayKind
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.results.solution import ClassMeasures, Solved, split_by_class
+from prioq_jax.framework.results.transient import Observer, class_observer
+from prioq_jax.framework.vanishing import ratio, vanishing, with_limits
+from prioq_jax.markov.first_passage import TimeLaw
+from prioq_jax.models.chain.system import PlannedChain, at_each_point
+from prioq_jax.models.multiclass.tagged import Customer
+
+
+class Flows(NamedTuple):
+    """Each by class and state [K, S]."""
+
+    refused: Array  # an arrival's chance
+    admitted: Array  # an arrival's chance
+    removed: Array  # the rate of later losses
+
+
+@pytree
+class MultiClassSystem(PlannedChain):
+    flows: Program  # one point's parameters to its Flows
+    serving: Values  # [K, S]
+    waiting: Values  # [K, S]
+    customer: Customer | None  # the one whose delay is wanted
+
+    @property
+    def _rates(self) -> Array:
+        return self.dynamics.parameters["rates"]
+
+    @property
+    def _service_rates(self) -> Array:
+        return self.dynamics.parameters["service_rates"]
+
+    def _flows(self) -> Flows:
+        return at_each_point(Program.__call__, self.flows, self.dynamics.parameters)
+
+    def solve(self) -> Solved:
+        def per_arrival(nudge: Array) -> dict[str, Array]:
+            rates = self._rates + nudge * (self._rates == 0) * lax.stop_gradient(self._service_rates)
+            nudged = self.with_parameters({"rates": rates})
+            pmf, _ = nudged.stationary()
+            refused, admitted, removed = ((flow * pmf).sum(axis=1) for flow in nudged._flows())
+            serving, waiting = (ratio(counts @ pmf, rates) for counts in (self.serving, self.waiting))
+            return {
+                "lost": refused + ratio(removed, rates),
+                "admitted": admitted,
+                "served": serving * self._service_rates,
+                "waiting": waiting,
+                "present": waiting + serving,
+            }
+
+        measures = ClassMeasures.per_offered(offered=self._rates, **with_limits(per_arrival, self._rates))
+        return Solved(split_by_class(measures))
+
+    def with_traffic(self) -> Self:
+        return self.with_parameters({"rates": vanishing(self._rates, self._service_rates)})
+
+    def observer(self) -> Observer:
+        refused, _, removed = self._flows()
+        offered = self._rates[:, None]
+        return class_observer(self.serving + self.waiting, refused * offered + removed, offered)
+
+    def delay_work(self, cls: int) -> Work:
+        assert self.customer is not None
+        solving = self.work()
+        return Work(solving.footprint + self.customer.footprint, most_lanes=min(solving.most_lanes, 16))
+
+    def delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Array]:
+        assert self.customer is not None
+        pmf, status = self.stationary()
+        per_arrival = self.dynamics.with_parameters({"rates": jnp.ones_like(self._rates)})
+        rates, rates_per_arrival = (dynamics.checked_moves()[0].weights for dynamics in (self.dynamics, per_arrival))
+        stay = self.customer.chain(pmf, rates, rates_per_arrival)
+        if not self.customer.includes_service:
+            return stay.passage() if kind == "waiting_time" else stay.passage_and_stage(self._service_rates[0]), status
+        return self.customer.wait(stay) if kind == "waiting_time" else stay.passage(), status

@@ -1,0 +1,151 @@
+"""The push-out queue's rules, and each verb's kernel."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prioq_jax._pytrees import pytree
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import DelayKind, System
+from prioq_jax.framework.results.solution import ClassMeasures, Solved
+from prioq_jax.framework.results.status import Status
+from prioq_jax.framework.results.transient import Observer, class_observer
+from prioq_jax.framework.space import Space
+from prioq_jax.framework.vanishing import vanishing
+from prioq_jax.markov.first_passage import Absorbing, TimeLaw
+from prioq_jax.markov.indexing import sum_by, take
+from prioq_jax.markov.moves import Stepper
+from prioq_jax.markov.padding import Extent
+from prioq_jax.markov.uniformisation import uniformised
+from prioq_jax.models.pushout import two_doors
+
+
+def states(buffer: int) -> Space:
+    box = Space.box(busy=2, high_waiting=buffer + 1, low_waiting=buffer + 1)
+    return box.where(box["high_waiting"] + box["low_waiting"] <= box["busy"] * buffer)
+
+
+@pytree
+class PushOutSystem(System):
+    rate_high: Array
+    rate_low: Array
+    alpha: Array
+    threshold: Array
+    service_rate: Array
+    buffer: Extent
+
+    @property
+    def _policy(self) -> two_doors.Policy:
+        loads = self.rate_high / self.service_rate, self.rate_low / self.service_rate
+        return two_doors.Policy(*loads, self.alpha, self.threshold)
+
+    @property
+    def _space(self) -> Space:
+        return states(self.buffer.capacity)
+
+    def _is_full(self, space: Space) -> Array:
+        return (space["busy"] == 1) & (space["high_waiting"] + space["low_waiting"] == self.buffer.size)
+
+    # The long run.
+
+    def work(self) -> Work:
+        places = self.buffer.capacity + 1
+        return Work(footprint=24 * places, least_lanes=128, passes=1 + places // 16)
+
+    def solve(self) -> Solved:
+        fates = two_doors.fates(self._policy, self.buffer)
+
+        def measures(offered: Array, lost: Array, admitted: Array, served: Array, wait: Array) -> ClassMeasures:
+            times = {"waiting": wait / self.service_rate, "present": (wait + served) / self.service_rate}
+            return ClassMeasures.per_offered(offered=offered, lost=lost, admitted=admitted, served=served, **times)
+
+        high = measures(self.rate_high, fates.high_lost, fates.high_admitted, fates.high_admitted, fates.high_wait)
+        low = measures(self.rate_low, fates.low_lost, fates.low_admitted, fates.low_served, fates.low_wait)
+        return Solved((high, low))
+
+    def stationary(self) -> tuple[Array, Status]:
+        idle, by_level = two_doors.probabilities(self._policy, self.buffer)
+        _, highs, lows = self._space.states[1:].T
+        busy = take(by_level.reshape(-1, len(idle)), lows * (self.buffer.capacity + 1) + highs)
+        exists = highs + lows <= self.buffer.size
+        return jnp.vstack([idle, jnp.where(exists[:, None], busy, 0)]), Status.OK
+
+    # Transients, whose sizes are exact.
+
+    def stepper(self) -> Stepper:
+        space = self._space
+        busy, highs, lows = space.states.T
+        has_room = (busy == 1) & (highs + lows < self.buffer.size)
+        rules = [
+            ((1, 0, 0), busy == 0, self.rate_high + self.rate_low),
+            ((0, 1, 0), has_room, self.rate_high),
+            ((0, 0, 1), has_room, self.rate_low),
+            ((0, 1, -1), self._is_full(space) & (lows > 0), self.rate_high * self._policy.pushes(lows[:, None])),
+            ((0, -1, 0), highs > 0, self.service_rate),
+            ((0, 0, -1), (highs == 0) & (lows > 0), self.service_rate),
+            ((-1, 0, 0), (busy == 1) & (highs + lows == 0), self.service_rate),
+        ]
+        return uniformised(space.moves(rules, len(self.alpha)))
+
+    def with_traffic(self) -> Self:
+        high, low = (vanishing(rate, self.service_rate) for rate in (self.rate_high, self.rate_low))
+        return self.with_parameters({"rate_high": high, "rate_low": low})
+
+    def observer(self) -> Observer:
+        space = self._space
+        lows = space["low_waiting"][:, None]
+        lost_high = self.rate_high * self._policy.spares(lows)
+        lost_low = self.rate_low + self.rate_high * self._policy.pushes(lows)
+        lost = self._is_full(space)[:, None] * jnp.stack([lost_high, lost_low])
+        offered = jnp.stack([self.rate_high, self.rate_low])[:, None]
+        return class_observer(space.states.T[1:], lost, offered)
+
+    # Delays.
+
+    def delay_work(self, cls: int) -> Work:
+        places = self.buffer.capacity
+        return Work(8 * (places + 1) ** 2 + (3 * places**3 if cls == 1 else 0), most_lanes=16)
+
+    def delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Status]:
+        pmf, status = self.stationary()
+        wait = self._high_wait(pmf) if cls == 0 or self.buffer.capacity == 0 else self._low_wait(pmf)
+        return wait.passage() if kind == "waiting_time" else wait.passage_and_stage(self.service_rate), status
+
+    def _high_wait(self, pmf: Array) -> Absorbing:
+        """An admitted high waits for the service in progress and for the highs ahead."""
+        space = self._space
+        admitted = jnp.where(self._is_full(space)[:, None], self._policy.pushes(space["low_waiting"][:, None]), 1)
+        services = sum_by(space["busy"] + space["high_waiting"], self.buffer.capacity + 2, pmf * admitted)
+        return Absorbing.countdown(services, self.service_rate, self.buffer.size + 1)
+
+    def _low_wait(self, pmf: Array) -> Absorbing:
+        """A waiting low, with the highs and lows ahead of it and the lows behind it, who are pushed out first."""
+        capacity = self.buffer.capacity
+        box = Space.box(highs=capacity, ahead=capacity, behind=capacity)
+        tagged = box.where(box.states.sum(axis=1) < capacity)
+        highs, ahead, behind = tagged.states.T
+        waiting = highs + ahead + behind + 1
+        has_room = (waiting < self.buffer.size)[:, None]
+        is_full = (waiting == self.buffer.size)[:, None]
+        # With padding any number can fill the buffer, so the rates have to say where a move is possible.
+        can_be_full = self.buffer.is_padded | (waiting == capacity)
+        push_rate = is_full * self.rate_high * self._policy.pushes((ahead + 1 + behind)[:, None])
+        rules = [
+            ((1, 0, 0), waiting < capacity, has_room * self.rate_high),
+            ((0, 0, 1), waiting < capacity, has_room * self.rate_low),
+            ((1, 0, -1), can_be_full & (behind > 0), push_rate),
+            ((-1, 0, 0), highs > 0, self.service_rate),
+            ((0, -1, 0), (highs == 0) & (ahead > 0), self.service_rate),
+        ]
+        found = self._space.find(np.stack([np.ones_like(highs), highs, ahead], axis=1))
+        in_use = has_room | is_full
+        return Absorbing(
+            tagged.moves(rules, len(self.alpha)),
+            start=(in_use & (behind == 0)[:, None]) * take(pmf, found),
+            at_once=pmf[0],
+            success=(highs + ahead == 0)[:, None] * self.service_rate,
+            failure=(behind == 0)[:, None] * push_rate,
+            in_use=in_use,
+        )

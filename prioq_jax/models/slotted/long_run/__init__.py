@@ -1,0 +1,1 @@
+"""The stationary queue and its waits, for finite and infinite buffers."""

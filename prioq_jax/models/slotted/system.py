@@ -1,0 +1,195 @@
+"""The slotted queue as plain data, and which solver answers each verb."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prioq_jax._pytrees import pytree
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import DelayKind, System
+from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.results.solution import ClassMeasures, Solved
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.framework.results.transient import Courses, Observer, class_observer
+from prioq_jax.framework.space import Space
+from prioq_jax.framework.vanishing import vanishing
+from prioq_jax.markov.first_passage import TimeLaw
+from prioq_jax.markov.forward_mode import forward_mode
+from prioq_jax.markov.lanes import as_one_routine
+from prioq_jax.markov.moves import Stepper
+from prioq_jax.markov.padding import Extent
+from prioq_jax.models.slotted import rules
+from prioq_jax.models.slotted.arrivals import LARGEST_BATCH, Arrivals, Switch, Table
+from prioq_jax.models.slotted.long_run import delays
+from prioq_jax.models.slotted.long_run.queue import Fate, Queue
+
+# Power series cost the square of their length, in time and in memory.
+LONGEST_SERIES = 4096
+
+
+@pytree
+class SlottedSystem(System):
+    """It has either the two rates of a switch, or a table of arrivals."""
+
+    rate_high: Any
+    rate_low: Any
+    arrivals: Any
+    inlets: Extent
+    buffer_high: Extent
+    buffer_low: Extent
+
+    def with_buffers(self, *, high: float | None = None, low: float | None = None) -> Self:
+        """The system with these exact sizes in place of its own."""
+        sizes = {"buffer_high": high, "buffer_low": low}
+        return self.with_parameters({name: Extent.exactly(size) for name, size in sizes.items() if size is not None})
+
+    @property
+    def is_finite(self) -> bool:
+        return not (self.buffer_high.is_infinite or self.buffer_low.is_infinite)
+
+    @property
+    def capacities(self) -> tuple[Any, Any]:
+        return self.buffer_high.capacity, self.buffer_low.capacity
+
+    @property
+    def batch(self) -> Arrivals:
+        return Switch(self.rate_high, self.rate_low, self.inlets) if self.arrivals is None else Table.of(self.arrivals)
+
+    @property
+    def queue(self) -> Queue:
+        return Queue(self.batch, self.buffer_high, self.buffer_low)
+
+    @property
+    def space(self) -> Space:
+        return rules.space(*self.capacities)
+
+    # The cost, on the host.
+
+    @property
+    def _batch_sizes(self) -> tuple[int, int]:
+        """How many different numbers of highs, and of lows, can come."""
+        if self.arrivals is not None:
+            return self.arrivals.shape[-2:]
+        return (int(min(self.inlets.capacity, LARGEST_BATCH)) + 1,) * 2
+
+    def work(self) -> Work:
+        if not self.is_finite:
+            return self.series_work(Extent.exactly(0) if self.buffer_low.is_infinite else self.buffer_low)
+        phases = self.buffer_high.capacity + 2
+        levels = self.buffer_low.capacity
+        highs, lows = self._batch_sizes
+        highs = min(highs, phases)
+        footprint = phases * (highs + min(lows, levels + 1)) + highs * lows
+        if self.arrivals is not None:
+            return Work(footprint + 4 * levels, passes=1 + levels // 16)
+        return Work(footprint + 8 * levels, most_lanes=32, least_lanes=32, passes=1 + levels // 16)
+
+    def series_work(self, most_lows: Extent, output: int = 32) -> Work:
+        """For power series that are exact up to this many lows."""
+        if most_lows.size > LONGEST_SERIES:
+            raise ValueError(
+                f"{most_lows.size} lows are past the limit of {LONGEST_SERIES} that holds beside an infinite buffer; "
+                "use a smaller buffer_low or cut, or solve with two finite buffers"
+            )
+        length = most_lows.capacity + 1
+        highs, lows = self._batch_sizes
+        phases = 1
+        if not self.buffer_high.is_infinite:
+            phases = self.buffer_high.capacity + 2
+            highs = min(highs, phases)
+        return Work(4 * length**2 + highs * (lows + 2 * (phases + 4) * (length + 2)) + output, 32, output)
+
+    def delay_work(self, cls: int) -> Work:
+        phases = delays.MOST_HIGHS_AHEAD if self.buffer_high.is_infinite else self.buffer_high.capacity + 2
+        if cls == 0:
+            return Work(64 * phases, 16)
+        if self.is_finite:
+            return Work(24 * phases * (self.buffer_low.capacity + 2), 16)
+        if self.buffer_high.is_infinite and self.buffer_low.is_infinite:
+            return Work(32 * phases, 8)
+        lows = Extent.exactly(delays.MOST_LOWS_PER_CYCLE) if self.buffer_low.is_infinite else self.buffer_low
+        return Work(self.series_work(lows).footprint + 4 * phases * (phases + 6 * lows.capacity), 8)
+
+    # The long run.
+
+    def where_stable(self, function: Callable[..., Any], *more: Any, loops: bool = False) -> tuple[Any, Array]:
+        """`function(queue, *more)`, which gives a result and its status, and sees no unstable point.
+
+        With `loops`, the function is made of nothing else.
+        """
+
+        def guarded(system: Self, *more: Any) -> tuple[Any, Array]:
+            if system.is_finite:
+                value, status = function(system.queue, *more)
+                lanes = (system.rate_low if system.arrivals is None else system.arrivals).shape[-1:]
+                return value, jnp.broadcast_to(jnp.asarray(status, np.int8), lanes)
+            stable = system.queue.is_stable()
+            value, status = function(system.idle_unless(stable).queue, *more)
+            return value, failed_where(~stable, Status.UNSTABLE, status)
+
+        # A table has many inputs, which suits reverse mode; a switch has two.
+        if self.arrivals is not None:
+            return jax.checkpoint(guarded)(self, *more)
+        return (forward_mode(guarded, compile_with=as_one_routine) if loops else forward_mode(guarded))(self, *more)
+
+    def idle_unless(self, kept: Array) -> Self:
+        if self.arrivals is None:
+            high, low = (jnp.where(kept, rate, 1e-3) for rate in (self.rate_high, self.rate_low))
+            return self.with_parameters({"rate_high": high, "rate_low": low})
+        nothing_comes = jnp.zeros_like(self.arrivals).at[0, 0].set(1)
+        return self.with_parameters({"arrivals": jnp.where(kept, self.arrivals, nothing_comes)})
+
+    def solve(self) -> Solved:
+        def measures(offered: Array, fate: Fate) -> ClassMeasures:
+            endless = jnp.isinf(fate.wait)
+            wait = jnp.where(endless, 0, fate.wait)
+            counts = {"lost": fate.lost, "admitted": fate.admitted, "served": fate.admitted}
+            finite = ClassMeasures.per_offered(offered=offered, waiting=wait, present=wait + fate.admitted, **counts)
+            times = {name: jnp.where(endless, jnp.inf, getattr(finite, name)) for name in ("mean_wait", "mean_sojourn")}
+            return dataclasses.replace(finite, **times)
+
+        (high, low), status = self.where_stable(Queue.fates, loops=self.is_finite)
+        return Solved((measures(self.batch.rate_high, high), measures(self.batch.rate_low, low)), status)
+
+    # Distributions and transients, whose sizes are exact and finite.
+
+    def stationary(self) -> tuple[Array, Array]:
+        present, status = self.where_stable(lambda queue: queue.present(*(n + 1 for n in self.capacities)))
+        return rules.as_vector(present), status
+
+    def stepper(self) -> Stepper:
+        top_high, top_low = self.capacities
+        join = rules.joining(self.batch, top_high + 1, top_low + 1)
+        return Stepper(lambda pmf: rules.as_vector(rules.drop_unserved_low(join(rules.depart(pmf, top_low)))))
+
+    def observer(self, can_lose: Values = True) -> Observer:
+        lost = jnp.expand_dims(jnp.asarray(can_lose), -1) * rules.loss_chances(self.batch, *self.capacities)
+        observer = class_observer(self.space.states.T, lost, jnp.ones_like(lost[:, :1]))
+        rates = vanishing(self.batch.rate_high), vanishing(self.batch.rate_low)
+
+        def report(seen: Array) -> Courses:
+            # The observer works per offered packet, so that a class without traffic has its limit.
+            (high, low), total, named = observer.report(seen)
+            loss = (rates[0] * high.loss + rates[1] * low.loss) / sum(rates)
+            return (high, low), total and dataclasses.replace(total, loss=loss), named
+
+        return Observer(observer.observe, report)
+
+    # Delays.
+
+    def delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Array]:
+        stable = self.queue.is_stable()
+        status = failed_where(~stable, Status.UNSTABLE)
+        if cls == 1:
+            # Lows that the highs starve have no wait, or one that no iteration would see the end of.
+            free = self.queue.free_slots()
+            starved = failed_where(free == 0, Status.UNDEFINED, failed_where(free < 1e-6, Status.NOT_CONVERGED))
+            status = jnp.where(stable & (self.buffer_low.size > 0), starved, status)
+        queue = self.idle_unless(status == Status.OK).queue
+        law, missing, own = delays.high_wait(queue) if cls == 0 else delays.low_wait(queue)
+        return delays.Later(law, int(kind == "sojourn_time"), missing), jnp.where(status == Status.OK, own, status)

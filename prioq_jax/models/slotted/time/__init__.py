@@ -1,0 +1,1 @@
+"""Distributions and transients where a count has no bound."""
