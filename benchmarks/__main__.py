@@ -4,7 +4,18 @@ import argparse
 import importlib
 import os
 
-BENCHMARKS = ("pushout", "slotted", "feedback", "burst", "chain", "transients", "tuning", "sweeps", "start_up")
+BENCHMARKS = (
+    "whole_questions",
+    "pushout",
+    "slotted",
+    "feedback",
+    "burst",
+    "chain",
+    "transients",
+    "tuning",
+    "sweeps",
+    "start_up",
+)
 
 
 def main() -> None:

@@ -1,12 +1,13 @@
 """Timing and tables."""
 
+import contextlib
 import os
 import platform
 import re
 import resource
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,16 @@ def machine() -> str:
 def all_cores() -> list[int]:
     """The cores that the benchmark had before it pinned itself to one."""
     return [int(core) for core in os.environ.get("BENCHMARK_CORES", "0").split(",")]
+
+
+@contextlib.contextmanager
+def pinned(cores: list[int]) -> Iterator[None]:
+    """A child process inherits the cores of the thread that starts it."""
+    with contextlib.ExitStack() as stack:
+        if hasattr(os, "sched_setaffinity"):
+            stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
+            os.sched_setaffinity(0, cores)
+        yield
 
 
 def best_times(calls: Sequence[Callable[[], Any]], *, budget: float = 1.0) -> list[float]:

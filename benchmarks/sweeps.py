@@ -3,20 +3,17 @@
 Each case runs in a process of its own, for its peak memory and its choice of cores.
 """
 
-import contextlib
 import json
-import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 import prioq_jax as pq
-from benchmarks.harness import all_cores, best_time, figure, peak_memory, print_table
+from benchmarks.harness import all_cores, best_time, figure, peak_memory, pinned, print_table
 
 MILLION = 10**6
 
@@ -41,18 +38,8 @@ def run() -> None:
 
 def _in_a_process(kind: str, points: int, cores: list[int]) -> list[float]:
     command = [sys.executable, "-m", "benchmarks.sweeps", kind, str(points)]
-    with _pinned(cores):
+    with pinned(cores):
         return json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
-
-
-@contextlib.contextmanager
-def _pinned(cores: list[int]) -> Iterator[None]:
-    """A child process inherits the cores of the thread that starts it."""
-    with contextlib.ExitStack() as stack:
-        if hasattr(os, "sched_setaffinity"):
-            stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
-            os.sched_setaffinity(0, cores)
-        yield
 
 
 def _measure(kind: str, points: int) -> tuple[float, int]:
