@@ -11,9 +11,9 @@ import pytest
 import xarray as xr
 
 import prioq_jax as pq
+from prioq_jax.files.result_reading import read_result
 from prioq_jax.models import MODELS
-from prioq_jax.sweeping import export
-from prioq_jax.sweeping.results import read_result
+from prioq_jax.files import result_writing
 from tests.support import assert_close
 from tests.sweep_support import MANY_CHUNKS, STUDIES, Toy, prioq, python  # noqa: F401
 
@@ -82,7 +82,7 @@ def test_each_format_keeps_every_digit_and_can_be_plotted(name, prioq):
 
 
 def test_a_csv_has_a_row_for_each_point_and_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(export, "_CELLS_AT_ONCE", 50)
+    monkeypatch.setattr(result_writing, "_CELLS_AT_ONCE", 50)
     random = np.random.default_rng(0)
     dataset = xr.Dataset(
         {
@@ -92,7 +92,7 @@ def test_a_csv_has_a_row_for_each_point_and_time(tmp_path, monkeypatch):
         },
         {"point": [0, 1, 2], "buffer": ("point", [5, 5, 7]), "alpha": random.random(4), "time": [9.0, 0, 1, 2, 3]},
     )
-    export.write_file(dataset, tmp_path / "result.csv")
+    result_writing.write_file(dataset, tmp_path / "result.csv")
     assert len(pd.read_csv(tmp_path / "result.csv")) == 60
     xr.testing.assert_equal(read_result(tmp_path / "result.csv"), dataset)
 
@@ -102,9 +102,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     (tmp_path / "result.csv").write_text("old")
-    monkeypatch.setattr(export, "_column", fill_the_disk)
+    monkeypatch.setattr(result_writing, "_column", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
-        export.write_file(pq.sweep(Toy(load=1), MANY_CHUNKS), tmp_path / "result.csv")
+        result_writing.write_file(pq.sweep(Toy(load=1), MANY_CHUNKS), tmp_path / "result.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 

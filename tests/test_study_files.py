@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import prioq_jax as pq
-from prioq_jax.sweeping.point_table import read_points
-from prioq_jax.sweeping.study import read_study
+from prioq_jax.files.point_table import read_points
+from prioq_jax.files.study import read_study
 from tests.sweep_support import Toy
 
 STUDY = """# Étude

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import prioq_jax as pq
-from prioq_jax.sweeping.results import read_result
+from prioq_jax.files.result_reading import read_result
 from prioq_jax.sweeping.store import Store
 from tests.support import assert_close
 from tests.sweep_support import MANY_CHUNKS, STUDIES, Toy, local_chain, prioq  # noqa: F401

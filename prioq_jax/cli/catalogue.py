@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from prioq_jax.cli.summary import aligned
+from prioq_jax.files.study import model_named
 from prioq_jax.framework import inspection, measures
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.kinds import Option, Parameter, Real, Size
 from prioq_jax.framework.parameters.pmf import Law
 from prioq_jax.models import MODELS, model_class
-from prioq_jax.sweeping.study import model_named
 
 _WIDTH = 110
 

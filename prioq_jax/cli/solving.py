@@ -7,11 +7,11 @@ from pathlib import Path
 
 import prioq_jax
 from prioq_jax.cli.messages import assignments, fail
+from prioq_jax.files.study import Study, blaming, model_named, read_parameters, read_study
 from prioq_jax.framework import inspection
 from prioq_jax.framework.parameters.addressing import with_values
 from prioq_jax.framework.results.status import Status, StatusWarning
 from prioq_jax.sweeping.columns import plain
-from prioq_jax.sweeping.study import Study, blaming, model_named, read_parameters, read_study
 
 
 def solve(name: str, values: list[str], as_json: bool) -> None:

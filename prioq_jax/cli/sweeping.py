@@ -12,14 +12,14 @@ from prioq_jax import _float64
 from prioq_jax._names import unknown
 from prioq_jax.cli.messages import fail
 from prioq_jax.cli.summary import count_solved, summary
+from prioq_jax.files import result_writing
+from prioq_jax.files.point_table import read_points
+from prioq_jax.files.study import blaming, read_study
 from prioq_jax.framework.results.status import StatusWarning
-from prioq_jax.sweeping import export
 from prioq_jax.sweeping.grid import make_grid
 from prioq_jax.sweeping.plan import Plan
-from prioq_jax.sweeping.point_table import read_points
 from prioq_jax.sweeping.request import make_request
 from prioq_jax.sweeping.run import carry_out
-from prioq_jax.sweeping.study import blaming, read_study
 
 _FORMATS = (".csv", ".nc", ".zarr")
 _SECONDS_TO_CONNECT = 10
@@ -32,7 +32,7 @@ def sweep(file: Path, out: Path | None, points: Path | None, scheduler: str | No
         _check_destination(out, [file, points])
     plan = _plan(file, points)
     if out and not store:
-        export.require_room(plan, out)
+        result_writing.require_room(plan, out)
     with _connection(scheduler) as client, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", StatusWarning)
         try:
@@ -41,7 +41,7 @@ def sweep(file: Path, out: Path | None, points: Path | None, scheduler: str | No
             fail(f"interrupted; run the same command again to resume {store}" if store else "interrupted", 130)
     if out and not store:
         try:
-            export.write_file(dataset, out)
+            result_writing.write_file(dataset, out)
         except OSError as error:
             fail(f"cannot write {out}: {error.strerror or error}")
     print(summary(dataset, plan.grid.template.fixed, time.monotonic() - started))

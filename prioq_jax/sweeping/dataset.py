@@ -59,6 +59,12 @@ class InMemory:
         return dataset
 
 
+def with_portable_names(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    """In Zarr and netCDF a slash separates groups, so a label such as "Gbit/s" cannot keep its own."""
+    names = {name: str(name).replace("/", "_").replace("\\", "_") for name in dataset.coords}
+    return dataset.rename_vars({old: new for old, new in names.items() if old != new})
+
+
 def slabs(sizes: Mapping[Any, int], most: int) -> Iterator[dict[Any, slice]]:
     """Boxes of at most `most` cells that cover an array in C order."""
     names, shape = list(sizes), list(sizes.values())

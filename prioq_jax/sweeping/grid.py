@@ -1,14 +1,10 @@
 """The points of a sweep: the rows of a table, crossed with every combination of the axes' values."""
 
 import dataclasses
-import difflib
 import functools
 import math
 import os
-import re
 import reprlib
-import unicodedata
-import warnings
 from collections.abc import Iterable, Mapping, Set, Sized
 from typing import Any
 
@@ -18,6 +14,7 @@ from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address
 from prioq_jax.sweeping.columns import Column, Form, column
+from prioq_jax.sweeping.headings import check_not_mistyped, parameter_named
 from prioq_jax.sweeping.resource_limits import require_axis
 from prioq_jax.sweeping.template import Template
 
@@ -80,26 +77,6 @@ def make_grid(model: type[Model], parameters: Mapping[str, Any], axes: Mapping[s
     return Grid(Template.of(model, parameters, names), tuple(dimensions), labels)
 
 
-def spelling(name: object) -> str:
-    """A heading or key without the capitals, spaces and hyphens that people put in it.
-
-    >>> spelling(" Rate High "), spelling("Admit-Below [ -1 ]")
-    ('rate_high', 'admit_below[-1]')
-    """
-    field, bracket, entry = unicodedata.normalize("NFKC", str(name)).strip().lower().partition("[")
-    return re.sub(r"[\s-]+", "_", field.strip()) + bracket + "".join(entry.split())
-
-
-def parameter_named(model: type[Model], heading: object) -> str | None:
-    """The parameter, or entry of one, that a table's heading stands for."""
-    if heading in inspection.parameters(model):
-        return str(heading)
-    field, bracket, entry = spelling(heading).partition("[")
-    known = {name.lower().replace("_", ""): name for name in inspection.parameters(model)}
-    name = known.get(field.replace("_", ""))
-    return name and name + bracket + entry
-
-
 def _axis_values(name: str, values: Any) -> Any:
     is_scalar = getattr(values, "ndim", None) == 0
     if is_scalar or isinstance(values, str | Mapping | Set) or not isinstance(values, Iterable):
@@ -146,7 +123,7 @@ def _read_table(model: type[Model], points: Any) -> tuple[list[Column], dict[str
             labels[str(heading)] = _label(series)
     unused = [name for name in inspection.parameters(model) if name not in {c.name for c in columns}]
     for heading, values in labels.items():
-        _check_not_mistyped(heading, values, unused)
+        check_not_mistyped(heading, values, unused)
     if not columns:
         raise ValueError(
             f"no column of points names a parameter. Choose from: {', '.join(inspection.parameters(model))}"
@@ -158,15 +135,3 @@ def _label(series: Any) -> np.ndarray:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufM":
         return series.to_numpy()
     return np.array(["" if gap else str(item) for item, gap in zip(series, series.isna(), strict=True)], object)
-
-
-def _check_not_mistyped(heading: str, values: np.ndarray, parameters: list[str]) -> None:
-    """Taken for a label, a mistyped parameter would silently keep its fixed value."""
-    field = spelling(heading).partition("[")[0]
-    without_unit = re.sub(r"_*\(.*", "", field)
-    if near := difflib.get_close_matches(without_unit, parameters, n=1, cutoff=0.8):
-        raise ValueError(
-            f"the column {heading!r} is no parameter; did you mean {near[0]!r}? If it is a label, give it another name"
-        )
-    if (near := difflib.get_close_matches(field, parameters, n=1)) and re.fullmatch(r"[\d.,eE+-]+", str(values[0])):
-        warnings.warn(f"the column {heading!r} is taken for a label; did you mean {near[0]!r}?", stacklevel=5)

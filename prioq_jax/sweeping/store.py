@@ -18,9 +18,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import prioq_jax
+from prioq_jax.sweeping.atomic_writes import PARTIAL, replacing
 from prioq_jax.sweeping.chunks import STATUS, Region, Results
-from prioq_jax.sweeping.dataset import FORMAT_VERSION, NOT_SOLVED_YET, STATUS_ATTRIBUTES, attributes
-from prioq_jax.sweeping.files import PARTIAL, replacing, with_portable_names
+from prioq_jax.sweeping.dataset import (
+    FORMAT_VERSION,
+    NOT_SOLVED_YET,
+    STATUS_ATTRIBUTES,
+    attributes,
+    with_portable_names,
+)
 from prioq_jax.sweeping.plan import Plan
 from prioq_jax.sweeping.resource_limits import require_disk
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from prioq_jax.sweeping.atomic_writes import replacing
 from prioq_jax.sweeping.chunks import STATUS
-from prioq_jax.sweeping.dataset import slabs
-from prioq_jax.sweeping.files import replacing, with_portable_names
+from prioq_jax.sweeping.dataset import slabs, with_portable_names
 from prioq_jax.sweeping.plan import TIME, Plan
 from prioq_jax.sweeping.resource_limits import require_disk
 

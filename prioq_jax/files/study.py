@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from prioq_jax._names import unknown
+from prioq_jax.files import ranges
+from prioq_jax.files.literals import literal, number
+from prioq_jax.files.text import read_text
 from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address
 from prioq_jax.framework.parameters.pmf import Law
 from prioq_jax.models import MODELS, model_class
-from prioq_jax.sweeping import ranges
-from prioq_jax.sweeping.files import read_text
-from prioq_jax.sweeping.grid import parameter_named, spelling
-from prioq_jax.sweeping.literals import literal, number
+from prioq_jax.sweeping.headings import parameter_named, spelling
 
 FORMAT_VERSION = 1
 

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from prioq_jax._names import unknown
+from prioq_jax.files.literals import literal, number
+from prioq_jax.files.study import blaming
+from prioq_jax.files.text import read_text
 from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import Address, address
-from prioq_jax.sweeping.files import read_text
-from prioq_jax.sweeping.grid import parameter_named
-from prioq_jax.sweeping.literals import literal, number
-from prioq_jax.sweeping.study import blaming
+from prioq_jax.sweeping.headings import parameter_named
 
 if TYPE_CHECKING:
     import pandas

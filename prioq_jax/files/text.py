@@ -1,18 +1,8 @@
-"""Write a file so that it is either whole or not there, and read text however it was saved."""
+"""Read text however it was saved."""
 
 import codecs
-import contextlib
 import re
-import secrets
-import shutil
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    import xarray
-
-PARTIAL = ".partial"
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -22,26 +12,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name for a file or folder, which takes the place of `path` if the block succeeds."""
-    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL}")
-    try:
-        yield temporary
-        temporary.replace(path)
-    except BaseException:
-        if temporary.is_dir():
-            shutil.rmtree(temporary)
-        temporary.unlink(missing_ok=True)
-        raise
-
-
-def with_portable_names(dataset: "xarray.Dataset") -> "xarray.Dataset":
-    """In Zarr and netCDF a slash separates groups, so a label such as "Gbit/s" cannot keep its own."""
-    names = {name: str(name).replace("/", "_").replace("\\", "_") for name in dataset.coords}
-    return dataset.rename_vars({old: new for old, new in names.items() if old != new})
 
 
 def read_text(path: Path, *, otherwise: str | None = None) -> str:

@@ -1,0 +1,1 @@
+"""Read and write people's files: studies, tables of points, and results."""
