@@ -25,7 +25,8 @@ def plot(result: Path, out: Path | None, measures: list[str] | None, at: list[st
     out = out or result.with_suffix(".png")
     if out.suffix.lower() not in _FORMATS:
         fail(f"--out {out}: {unknown('format', out.suffix, _FORMATS)}")
-    dataset, figure = read_result(result), Figure(layout="constrained")
+    dataset = read_result(result)
+    figure = Figure(layout="constrained")
     with blaming(result):
         for name, value in assignments(at).items():
             dataset = _held_at(dataset, name, value)
@@ -37,7 +38,8 @@ def plot(result: Path, out: Path | None, measures: list[str] | None, at: list[st
 def _held_at(dataset: "xarray.Dataset", name: str, typed: str) -> "xarray.Dataset":
     if name not in dataset.dims:
         raise ValueError(f"--at: {unknown('axis', name, map(str, dataset.dims))}")
-    values, wanted = dataset[name].to_numpy(), number(typed)
+    values = dataset[name].to_numpy()
+    wanted = number(typed)
     if values.dtype.kind in "iuf" and wanted is not None:
         # Wide enough for a value copied from the summary, which has six digits.
         matches = np.isclose(values, wanted, rtol=1e-5, atol=0)

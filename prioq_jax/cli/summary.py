@@ -20,7 +20,8 @@ _VALUES_LISTED = 6
 
 
 def summary(dataset: "xarray.Dataset", parameters: Mapping[str, Any], seconds: float) -> str:
-    count, solved = dataset[STATUS].size, count_solved(dataset)
+    count = dataset[STATUS].size
+    solved = count_solved(dataset)
     outcome = "all solved" if solved == count else f"{solved:,} solved, {count - solved:,} not"
     title = f"{dataset.attrs['model']}: {count:,} point{'s' * (count != 1)} in {seconds:.1f} s, {outcome}"
     fixed = [[name, _text(plain(value))] for name, value in parameters.items()]

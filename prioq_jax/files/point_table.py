@@ -69,7 +69,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 def _find_header(text: str, cls: type[Model]) -> tuple[str, int, list[str]]:
     """The delimiter and the row that give the most parameters' names, and then the most rows that fit."""
-    candidates, head = [], text[: 2**16]
+    candidates = []
+    head = text[: 2**16]
     for delimiter in _DELIMITERS:
         rows = [cells for _, cells in itertools.islice(_rows(head, delimiter), _ROWS_SEARCHED)]
         for index, cells in enumerate(rows):
@@ -152,7 +153,8 @@ def _number(cell: str, marks: set[str]) -> float:
     if cell.lower() in _MISSING:
         return math.nan
     if (unclear := _COULD_BE_THOUSANDS.fullmatch(cell)) and marks != {unclear[1]}:
-        whole, fraction = cell.replace(unclear[1], ""), cell.replace(",", ".")
+        whole = cell.replace(unclear[1], "")
+        fraction = cell.replace(",", ".")
         raise ValueError(f"{cell!r} could be {whole} or {float(fraction):g}; write {whole} or {cell}0")
     if (value := number(_ungrouped(cell).replace(",", "."))) is None:
         raise ValueError(f"{cell!r} is not a number; write the number alone, with no unit or remark")

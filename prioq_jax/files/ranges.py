@@ -18,7 +18,9 @@ def spaced(given: Mapping[str, Any], *, whole: bool) -> np.ndarray:
     >>> spaced({"from": 0, "to": 0.3, "step": 0.1}, whole=False).tolist()
     [0.0, 0.1, 0.2, 0.3]
     """
-    first, last, log = finite(given, "from"), finite(given, "to"), given.get("log", False)
+    first = finite(given, "from")
+    last = finite(given, "to")
+    log = given.get("log", False)
     if not isinstance(log, bool):
         raise ValueError(f"log must be true or false; got {log!r}")
     if "count" in given and "step" in given:

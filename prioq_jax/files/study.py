@@ -181,7 +181,8 @@ def _measure(name: Any) -> str:
 
 def _tune(cls: type[Model], given: Any) -> dict[str, Any]:
     with blaming("[tune]"):
-        table, vary = _table(given, ("minimize", "vary", "at_most"), needs=["minimize", "vary"]), {}
+        table = _table(given, ("minimize", "vary", "at_most"), needs=["minimize", "vary"])
+        vary = {}
         for name, span in _by_parameter(cls, table["vary"], "vary").items():
             with blaming(f"vary.{name}"):
                 vary[name] = _span(_table(span, ("from", "to", "whole")), address(cls, name).is_size)
@@ -195,7 +196,9 @@ def _tune(cls: type[Model], given: Any) -> dict[str, Any]:
 
 
 def _span(given: Mapping[str, Any], is_size: bool) -> tuple[float, float] | range:
-    first, last, whole = ranges.finite(given, "from"), ranges.finite(given, "to"), given.get("whole", is_size)
+    first = ranges.finite(given, "from")
+    last = ranges.finite(given, "to")
+    whole = given.get("whole", is_size)
     if last < first:
         raise ValueError(f"to must be at least from; got {first:g} and {last:g}")
     if not isinstance(whole, bool):

@@ -72,7 +72,9 @@ class Space:
         return np.where((self.states[found] == states).all(axis=-1), found, -1)
 
     def moves(self, rules: Iterable[Move], lanes: int) -> Moves:
-        sources, targets, rates = [], [], []
+        sources = []
+        targets = []
+        rates = []
         for change, possible, rate in rules:
             source = np.flatnonzero(np.broadcast_to(possible, len(self)))
             shift = np.stack([np.broadcast_to(step, len(self)) for step in change], axis=-1)

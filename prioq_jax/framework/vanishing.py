@@ -31,7 +31,8 @@ def with_limits(solve: Callable[[Array], T], rates: Array) -> T:
     `solve(nudge)` gives them with `nudge` in place of those rates. Only an absent class's own results come from a
     nudged solve: however rarely it came, it could fill the buffer of a higher class that never lets it leave.
     """
-    absent, solve = rates == 0, jax.jit(solve)
+    absent = rates == 0
+    solve = jax.jit(solve)
     nudges = jnp.array([0, VANISHING, _VANISHING_WHEN_VARIED])
     needed = jnp.stack([True, absent.any(), absent.any() & is_varied(rates)])
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(solve, nudges[0]))

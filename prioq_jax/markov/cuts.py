@@ -82,7 +82,8 @@ class Leaky(NamedTuple):
         def pass_up(state: Array, below: _Three) -> _Three:
             visits, last, so_far = below
             visits = with_row(visits, state + reach - 1, last)
-            entries, window = row(self.entries, state), rows(visits, state, reach)
+            entries = row(self.entries, state)
+            window = rows(visits, state, reach)
             entered = row(reached, state) + sum_of(reach, lambda d: row(entries, d) * row(window, reach - 1 - d))
             here = entered * row(self.stay, state)
             return visits, here, so_far + here

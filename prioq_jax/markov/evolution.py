@@ -32,17 +32,16 @@ def observe_at(
     Only one distribution is held at a time. A lane ends when the ticks still to come cannot change the smallest
     observation, or when every probability has settled on `limit` [S, B], which may be NaN where there is none.
     """
-    clock, varied = Clock.of(chain, times), is_varied(chain.step(start))
+    clock = Clock.of(chain, times)
+    varied = is_varied(chain.step(start))
     # A lane without a limit never settles, but its NaN must not reach the sums.
     limit = jnp.where(jnp.isfinite(limit).all(axis=0), limit, 0)
 
     def stride(before: _Progress) -> _Progress:
         pmf, seen = lax.scan(lambda pmf, _: (chain.step(pmf), observe(pmf)), before.pmf, length=STRIDE)
-        pmf, witness, ticks = (
-            pmf / pmf.sum(axis=0),
-            follow_witness(chain, before.witness, varied),
-            before.ticks + STRIDE,
-        )
+        pmf = pmf / pmf.sum(axis=0)
+        witness = follow_witness(chain, before.witness, varied)
+        ticks = before.ticks + STRIDE
         chances = clock.exactly(before.ticks)
         sums = before.sums + sum(chances[k, :, None] * seen[k] for k in range(STRIDE))
         finished = (clock.bound_from(ticks) <= _TRUNCATION * abs(sums).min(axis=1) + NEGLIGIBLE).all(axis=0)

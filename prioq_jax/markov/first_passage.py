@@ -49,7 +49,8 @@ class Tabulated:
     discrete = True
 
     def moments(self) -> Moments:
-        pmf, values = self.weights / self.weights.sum(axis=0), jnp.arange(len(self.weights))[:, None]
+        pmf = self.weights / self.weights.sum(axis=0)
+        values = jnp.arange(len(self.weights))[:, None]
         mean = (values * pmf).sum(axis=0)
         return Moments(mean, ((values - mean) ** 2 * pmf).sum(axis=0), jnp.ones(mean.shape, bool))
 
@@ -98,16 +99,22 @@ class Passage:
         def add(sums: tuple[Array, ...], ticks: Array, successes: Array) -> tuple[tuple[Array, ...], Array]:
             _, succeeded, covered, below, above, density = sums
             for chance, success in zip(clock.exactly(ticks), successes, strict=True):
-                below, covered = below + chance * succeeded, covered + chance
-                above, density, succeeded = above + covered * success, density + chance * success, succeeded + success
+                below = below + chance * succeeded
+                covered = covered + chance
+                above = above + covered * success
+                density = density + chance * success
+                succeeded = succeeded + success
             return (ticks + STRIDE, succeeded, covered, below, above, density), above.min(axis=0)
 
         zeros = jnp.zeros(times.shape)
         sums, converged = self._run(add, (jnp.array(0), self._scaled(self.at_once), zeros, zeros, zeros, zeros))
         ticks, succeeded, covered, below, above, density = sums
-        cdf, sf = below / succeeded + clock.chance_from(ticks, covered), above / succeeded
+        cdf = below / succeeded + clock.chance_from(ticks, covered)
+        sf = above / succeeded
         # The smaller of the two is the accurate one.
-        cdf, sf = jnp.where(cdf < sf, cdf, 1 - sf), jnp.where(cdf < sf, 1 - cdf, sf)
+        is_early = cdf < sf
+        cdf = jnp.where(is_early, cdf, 1 - sf)
+        sf = jnp.where(is_early, 1 - cdf, sf)
         return Tails(cdf, sf, density / succeeded * (1 if self.chain.rate is None else self.chain.rate), converged)
 
     def _scaled(self, weights: Array) -> Array:
@@ -123,7 +130,8 @@ class Passage:
         def stride(state: tuple[Any, ...]) -> tuple[Any, ...]:
             ticks, mass, witness, sums, _ = state
             mass, successes = lax.scan(tick, mass, length=STRIDE)
-            witness, (sums, scale) = follow_witness(self.chain, witness, varied), add(sums, ticks, successes)
+            witness = follow_witness(self.chain, witness, varied)
+            sums, scale = add(sums, ticks, successes)
             left = (mass.sum(axis=0) > _TRUNCATION * scale + NEGLIGIBLE) | (witness.sum(axis=0) > _WITNESS_SPENT)
             return ticks + STRIDE, mass, witness, sums, ~left
 
@@ -169,7 +177,8 @@ class Absorbing(NamedTuple):
         stage_ends = stage_rate / rate
 
         def step(mass: Array) -> Array:
-            before, in_stage = mass[:-1], mass[-1]
+            before = mass[:-1]
+            in_stage = mass[-1]
             entering = (before * self.success).sum(axis=0) / rate
             return jnp.vstack([chain.step(before), (1 - stage_ends) * in_stage + entering])
 

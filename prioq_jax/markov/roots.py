@@ -67,5 +67,6 @@ def first_whole(holds: Callable[[Array], Array], high: Array, guess: Array) -> A
         found = holds(probe) | ~(above - below > 1)
         return jnp.where(found, below, probe), jnp.where(found & (above - below > 1), probe, above)
 
-    high, guess = jnp.ceil(lax.stop_gradient(high)), jnp.ceil(lax.stop_gradient(guess))
+    high = jnp.ceil(lax.stop_gradient(high))
+    guess = jnp.ceil(lax.stop_gradient(guess))
     return lax.while_loop(lambda bracket: (bracket[1] - bracket[0] > 1).any(), narrow, (-jnp.ones_like(high), high))[1]

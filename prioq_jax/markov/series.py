@@ -71,12 +71,15 @@ class Ring(NamedTuple):
 
     def _columns(self, factor: Array) -> Array:
         """[n + 1, n + 2, B]: the factor's products with z, z², ..., zⁿ and zⁿ(z − 1)."""
-        n, plain = self.length, self.plain(factor)
+        n = self.length
+        plain = self.plain(factor)
         masses = lax.cumsum(plain[:EXCESS], reverse=True)
         excesses = plain[EXCESS] + lax.cumsum(padded(masses[1:], after=1), reverse=True)
         entries = jnp.concatenate([plain[:n], masses, excesses, jnp.zeros_like(plain[:1])])
-        power, place = jnp.arange(1, n + 2)[:, None], jnp.arange(n + 2)
-        zero, shifted = len(entries) - 1, place - power
+        power = jnp.arange(1, n + 2)[:, None]
+        place = jnp.arange(n + 2)
+        zero = len(entries) - 1
+        shifted = place - power
         index = jnp.where(place < n, jnp.where(shifted < 0, zero, shifted), 2 * n - power + (place - n) * (n + 1))
         return take(entries, jnp.where(power <= n, index, jnp.where(place > n, n, zero)))
 

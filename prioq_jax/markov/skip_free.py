@@ -19,7 +19,8 @@ def skip_free_stationary(down: Array, up: Array) -> Array:
     def extend(crossing: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         # crossing[k] is the flow over the k-th cut from here, out of the states so far, which have mass 1.
         down, past = state
-        share, rest = crossing[0] / (down + crossing[0]), down / (down + crossing[0])
+        share = crossing[0] / (down + crossing[0])
+        rest = down / (down + crossing[0])
         return rest * shifted(crossing, 0, -1) + share * past, (share, rest)
 
     def unwind(mass: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -76,18 +76,22 @@ def transient(result: Transient, measure: str | Sequence[str] | None = None, *, 
     names from `result.to_dict()`, such as "low_mean" or "correlation".
     """
     drawing.require(result, Transient, "transient()")
-    known, classes = result.to_dict(), list(result._records())
+    known = result.to_dict()
+    classes = list(result._records())
     if measure is None:
         measure = "mean" if classes else [name for name in known if name.endswith("mean")] or list(known)
-    asked, names = [measure] if isinstance(measure, str) else list(measure), []
+    asked = [measure] if isinstance(measure, str) else list(measure)
+    names = []
     for name in asked:
         members = [name] if name in known else [f"{cls}_{name}" for cls in classes if f"{cls}_{name}" in known]
         if not members:
             raise ValueError(unknown("measure", name, known))
         names += members
-    points, times = drawing.batch_labels(result.status.shape, "the transient"), np.ravel(result.times)
+    points = drawing.batch_labels(result.status.shape, "the transient")
+    times = np.ravel(result.times)
     courses = np.array([known[name] for name in names]).reshape(len(names), len(points), len(times))
-    ax, order = drawing.axes_or_new(ax), times.argsort()
+    ax = drawing.axes_or_new(ax)
+    order = times.argsort()
     for k, name in enumerate(names):
         for number, point in enumerate(points):
             style = {"color": f"C{number}", "linestyle": DASHES[k % len(DASHES)]} if point else {}

@@ -195,7 +195,8 @@ def _lines(data: "Dataset", names: list[str], x: str, hues: list[str], ax: "Axes
     others = [str(name) for name in data.coords if name not in data.dims and data[name].dims == data[x].dims]
     columns = _columns(data, [*names, x, *hues, *others])
     distinct, codes = _distinct(columns[x])
-    positions, groups = _positions(ax, "x", distinct), _groups([columns[hue] for hue in hues], len(codes))
+    positions = _positions(ax, "x", distinct)
+    groups = _groups([columns[hue] for hue in hues], len(codes))
     members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
     colours, keys = _colours(ax, {hue: columns[hue][[rows[0] for rows in members]] for hue in hues})
     for rows, colour, key in zip(members, colours, keys, strict=True):

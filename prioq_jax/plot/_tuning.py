@@ -21,7 +21,8 @@ def tuning(result: "Tuned", *, ax: "Axes | None" = None) -> "Axes":
             f"this plot shows one problem, not a batch of shape {result.feasible.shape}; use plot.trade_off"
         )
     history = {name: np.ravel(values) for name, values in result.history.items()}
-    ax, objective = drawing.axes_or_new(ax), history[result._objective]
+    ax = drawing.axes_or_new(ax)
+    objective = history[result._objective]
     handles = ax.plot(objective, marker=".", color="C0", label=result._objective)
     limited = [name for name in result._limits if name != result._objective]
     if limited:

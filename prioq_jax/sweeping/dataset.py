@@ -67,7 +67,8 @@ def with_portable_names(dataset: "xarray.Dataset") -> "xarray.Dataset":
 
 def slabs(sizes: Mapping[Any, int], most: int) -> Iterator[dict[Any, slice]]:
     """Boxes of at most `most` cells that cover an array in C order."""
-    names, shape = list(sizes), list(sizes.values())
+    names = list(sizes)
+    shape = list(sizes.values())
     steps = [min(max(most // math.prod(shape[axis + 1 :]), 1), size) for axis, size in enumerate(shape)]
     for corner in itertools.product(*(range(0, size, step) for size, step in zip(shape, steps, strict=True))):
         yield {name: slice(first, first + step) for name, first, step in zip(names, corner, steps, strict=True)}

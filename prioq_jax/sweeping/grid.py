@@ -90,7 +90,8 @@ def _axis_values(name: str, values: Any) -> Any:
 
 
 def _dimension(name: str, columns: list[Column]) -> Dimension:
-    shape_of, firsts = columns[0].form_of, np.zeros(1, int)
+    shape_of = columns[0].form_of
+    firsts = np.zeros(1, int)
     for varied in (c for c in columns if len(c.forms) > 1):
         combined = shape_of * len(varied.forms) + varied.form_of
         _, firsts, shape_of = np.unique(combined, return_index=True, return_inverse=True)
@@ -111,7 +112,8 @@ def _read_table(model: type[Model], points: Any) -> tuple[list[Column], dict[str
         raise ValueError("points has no rows; give it at least one")
     if any(table.index.names):
         table = table.reset_index(drop=set(table.index.names) <= set(table.columns))
-    columns, labels = [], {} if POINT in table else {POINT: _label(table.index.to_flat_index())}
+    columns = []
+    labels = {} if POINT in table else {POINT: _label(table.index.to_flat_index())}
     for heading, series in table.items():
         if name := parameter_named(model, heading):
             is_numeric = pd.api.types.is_numeric_dtype(series) and not pd.api.types.is_bool_dtype(series)

@@ -18,7 +18,8 @@ def progress_bar(total: int, done: int, wanted: bool | None) -> Iterator[Callabl
     if not wanted or done == total:
         yield lambda points: None
         return
-    started, solved = time.monotonic(), 0
+    started = time.monotonic()
+    solved = 0
 
     def advance(points: int) -> None:
         nonlocal solved

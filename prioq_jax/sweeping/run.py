@@ -95,7 +95,8 @@ def carry_out(
 
 
 def _describe_failures(plan: Plan, status: "xarray.DataArray") -> str:
-    counts, first_invalid = np.zeros(len(Status), int), None
+    counts = np.zeros(len(Status), int)
+    first_invalid = None
     for slab, codes in pieces(status):
         if codes.any():
             counts += np.bincount(codes.ravel(), minlength=len(Status))

@@ -41,7 +41,8 @@ class Store:
     def __init__(self, path: str | os.PathLike[str], plan: Plan) -> None:
         if not isinstance(path, str | os.PathLike) or "://" in str(path):
             raise ValueError(f"store must be a path on this machine, such as 'result.zarr'; got {path!r}")
-        self._path, self._plan = Path(path).expanduser(), plan
+        self._path = Path(path).expanduser()
+        self._plan = plan
         self._names = [*plan.variables, STATUS]  # The status goes last, so a point that has one has its values.
         is_new = not self._path.exists() or (self._path.is_dir() and not any(self._path.iterdir()))
         if is_new:
@@ -55,7 +56,8 @@ class Store:
 
     def write(self, region: Region, results: Results) -> None:
         for name in self._names:
-            values, shape = results[name], self._chunk_shape(name)
+            values = results[name]
+            shape = self._chunk_shape(name)
             if values.shape != shape:
                 values = np.pad(values, [(0, full - size) for full, size in zip(shape, values.shape, strict=True)])
             file = self._file(name, region)
@@ -94,11 +96,13 @@ class Store:
                 )
 
     def _resume(self) -> None:
-        plan, recorded = self._plan, _checked_attributes(self._path)
+        plan = self._plan
+        recorded = _checked_attributes(self._path)
         if difference := _difference(json.loads(recorded["study"]), json.loads(json.dumps(plan.record()))):
             raise ValueError(f"{self._path} holds a different study ({difference}); {_ADVICE}")
         plan.extents = tuple(_metadata(self._path / STATUS)["chunk_grid"]["configuration"]["chunk_shape"])
-        planned, self._names = self._names, recorded["variables"]
+        planned = self._names
+        self._names = recorded["variables"]
         done = [region for region in plan.regions() if self.holds(region)]
         missing = plan.grid.count - sum(map(count_points, done))
         is_our_model = plan.grid.template.cls.__module__.startswith("prioq_jax.")

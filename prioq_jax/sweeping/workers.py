@@ -24,7 +24,9 @@ def solve_here(plan: Plan, regions: Iterable[Region], write: Write) -> Generator
     """Yield each region once it is written. A kernel runs on one core, so each core or device gets a thread."""
     devices = jax.local_devices()
     threads = max(len(devices), _cores()) if jax.default_backend() == "cpu" else len(devices)
-    turns, own, stop = itertools.cycle(devices), threading.local(), threading.Event()
+    turns = itertools.cycle(devices)
+    own = threading.local()
+    stop = threading.Event()
 
     def solve(region: Region) -> Region:
         with jax.default_device(own.device):
@@ -49,7 +51,8 @@ def solve_on_cluster(client: Any, plan: Plan, regions: Iterable[Region], write: 
     import cloudpickle  # type: ignore[import-untyped]
     from distributed import as_completed
 
-    waiting, finished = iter(regions), as_completed(loop=client.loop)
+    waiting = iter(regions)
+    finished = as_completed(loop=client.loop)
     running: dict[Any, Region] = {}
 
     def top_up() -> None:

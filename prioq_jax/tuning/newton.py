@@ -49,7 +49,8 @@ class Point(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, measures: Array, jacobian: Array, limits: Array, box: Box) -> "Point":
-        objective, limited = measures[0], measures[1:]
+        objective = measures[0]
+        limited = measures[1:]
         past, growth = excess(limited, limits), excess_slope(limited, limits)
         scales = jnp.concatenate([1 / jnp.where(objective == 0, 1, abs(objective))[None], growth])
         slopes = jnp.clip(jnp.nan_to_num(scales[:, None] * jacobian * box.width), -1e100, 1e100)
@@ -93,7 +94,8 @@ class Newton(NamedTuple):
 
     @classmethod
     def at(cls, point: Point) -> "Newton":
-        zero, flat = jnp.zeros(()), jnp.zeros(2 * point.x.shape)
+        zero = jnp.zeros(())
+        flat = jnp.zeros(2 * point.x.shape)
         return cls(point, flat, jnp.zeros_like(point.excess), zero + _FIRST_RADIUS, zero, zero, jnp.array(True))
 
 
@@ -108,7 +110,8 @@ def restart(state: Newton, trial: Point, box: Box) -> Newton:
 
 def judge(state: Newton, trial: Point, box: Box) -> Newton:
     """Take the trial point, mark it for repair, or drop it and shrink the region."""
-    best, taken = state.best, trial.beats(state.best, box)
+    best = state.best
+    taken = trial.beats(state.best, box)
     mendable = jnp.isfinite(trial.violation) & ((trial.excess[:, None] > 0) & (trial.rows != 0)).any()
     repair = best.feasible & mendable & trial.undercuts(best, box) & (state.repairs < _MOST_REPAIRS) & ~taken
 
@@ -152,7 +155,8 @@ def _forecast_minimum(base: Point, state: Newton, box: Box) -> tuple[Array, Arra
     """Where the forecasts are best, and the multipliers there. The programme is scaled so that its terms are near 1."""
     reach = jnp.maximum(state.radius * box.width, TINY)
     lower, upper = (box.lower - base.x) / reach, (box.upper - base.x) / reach
-    slope, rows = base.feasible * base.slope * state.radius, base.rows * state.radius
+    slope = base.feasible * base.slope * state.radius
+    rows = base.rows * state.radius
     curvature = state.curvature * state.radius**2
 
     # Near a bound of 1, the next float64 may be further from the limit than the margin.

@@ -19,12 +19,14 @@ def minimise_quadratic(
     """
     matrix = jnp.block([[curvature, rows.T], [-rows, _SOFTNESS * jnp.eye(len(rows))]])
     constant = jnp.concatenate([slope, -offsets])
-    least, most = jnp.concatenate([lower, jnp.zeros(len(rows))]), jnp.concatenate([upper, penalties])
+    least = jnp.concatenate([lower, jnp.zeros(len(rows))])
+    most = jnp.concatenate([upper, penalties])
     size = len(constant)
 
     def pivot(state: Any) -> Any:
         side, _, _, count = state  # -1 or 1 for a variable held at a bound, 0 for a free one
-        free, held = side == 0, jnp.where(side < 0, least, most)
+        free = side == 0
+        held = jnp.where(side < 0, least, most)
         known = constant + (matrix * jnp.where(free, 0, held)).sum(axis=1)
         system = jnp.where(free[:, None] & free, matrix, jnp.eye(size))
         z = jnp.where(free, _solve(system, jnp.where(free, -known, 0)), held)
@@ -47,7 +49,8 @@ def _solve(matrix: Array, right: Array) -> Array:
     def eliminate(k: Array, table: Array) -> Array:
         chosen = jnp.argmax(jnp.where(index >= k, abs(table[:, k]), -1))
         row = jnp.where((index == chosen)[:, None], table, 0).sum(axis=0)
-        table, row = jnp.where((index == chosen)[:, None], table[k], table), row / row[k]
+        table = jnp.where((index == chosen)[:, None], table[k], table)
+        row = row / row[k]
         return jnp.where((index == k)[:, None], row, table - table[:, k, None] * row)
 
     return lax.fori_loop(0, len(right), eliminate, jnp.column_stack([matrix, right]))[:, -1]

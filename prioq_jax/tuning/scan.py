@@ -14,7 +14,9 @@ _RIPPLE = 1e-12
 
 def scan_points(lower: np.ndarray, upper: np.ndarray, present: np.ndarray) -> np.ndarray:
     """Points [P, K, n] in each box [P, n], the last of which is `present`. Wide ranges are spaced in logarithms."""
-    design, lower, upper = _design(lower.shape[1])[0], lower[:, None], upper[:, None]
+    design = _design(lower.shape[1])[0]
+    lower = lower[:, None]
+    upper = upper[:, None]
     with np.errstate(all="ignore"):
         wide = (lower > 0) & (upper > 100 * lower)
         x = np.where(wide, lower * (upper / lower) ** design, lower + design * (upper - lower))

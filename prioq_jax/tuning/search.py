@@ -144,7 +144,8 @@ class _Search:
             here = paths.ends[walking]
             limits = self.problems.limits[walking]
             sequels = self._best_in_cells(*_rows(walking, here[:, None, : self.size] + offsets))
-            old, new = Score.of(here, limits), Score.of(sequels.ends, limits)
+            old = Score.of(here, limits)
+            new = Score.of(sequels.ends, limits)
             crossed = (np.floor(sequels.ends) != np.floor(here))[:, np.flatnonzero(self.whole | self.kinked)].any(1)
             taken = np.where(crossed, new.beats(old), ~old.beats(new))
             paths = paths.continued(walking[taken], sequels.take(taken))

@@ -36,7 +36,8 @@ class Paths(NamedTuple):
         return Paths(np.concatenate([self.points, more], axis=1), converged).without_pauses()
 
     def without_pauses(self) -> "Paths":
-        later, earlier = self.points[:, 1:], self.points[:, :-1]
+        later = self.points[:, 1:]
+        earlier = self.points[:, :-1]
         paused = np.pad(((later == earlier) | np.isnan(later) & np.isnan(earlier)).all(axis=2), [(0, 0), (1, 0)])
         lengths = (~paused).sum(axis=1, keepdims=True)
         moves = np.argsort(paused, axis=1, kind="stable")

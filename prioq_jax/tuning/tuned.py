@@ -57,7 +57,8 @@ class Tuned(Tabular):
 
     def _caption(self) -> tuple[str, str]:
         shape, count = np.shape(self.feasible), np.size(self.feasible)
-        missed, unsettled = count - np.count_nonzero(self.feasible), count - np.count_nonzero(self.converged)
+        missed = count - np.count_nonzero(self.feasible)
+        unsettled = count - np.count_nonzero(self.converged)
         where = "" if not shape else f" in {missed} of {count} problems"
         verdict = ": every limit is met" if self._limits else ""
         if missed:

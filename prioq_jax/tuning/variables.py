@@ -27,7 +27,8 @@ def read_vary(model: Model, vary: Mapping[str, Any]) -> tuple[list[Variable], di
     """The real parameters, and the sizes."""
     if not isinstance(vary, Mapping) or not vary:
         raise ValueError(f"vary must map parameters to their bounds, as in {{'alpha': (0, 1)}}; got {vary!r}")
-    variables, sizes = [], {}
+    variables = []
+    sizes = {}
     for name, span in vary.items():
         place = address(model, name)
         if isinstance(span, range):
@@ -56,9 +57,11 @@ def _size_range(name: str, span: Any, size: Any) -> range:
 
 def _variable(name: str, span: Any, real: Any) -> Variable:
     if isinstance(span, range):
-        ends, stride = (span[0], span[-1]), span.step
+        ends = (span[0], span[-1])
+        stride = span.step
     elif isinstance(span, tuple) and len(span) == 2:
-        ends, stride = span, 0
+        ends = span
+        stride = 0
     else:
         raise ValueError(f"vary needs a tuple (lowest, highest) or a range of whole numbers for {name}; got {span!r}")
     lower, upper = (as_float64(f"a bound of {name}", end) for end in ends)

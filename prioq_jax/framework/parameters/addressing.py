@@ -62,7 +62,8 @@ def with_values(model: M, values: Mapping[str, Any]) -> M:
         if parameter.static:
             changes[field] = [values[name] if k == entry % len(entries) else old for k, old in enumerate(entries)]
         else:
-            value, count = as_float64(name, values[name]), entries.shape[-1]
+            value = as_float64(name, values[name])
+            count = entries.shape[-1]
             changes[field] = namespace(value, entries).where(
                 np.arange(count) == entry % count, value[..., None], entries
             )

@@ -38,7 +38,8 @@ class Parameterised:
         if strangers := [name for name in values if name not in self._parameters]:
             raise ParameterNameError(unknown(f"{type(self).__name__} parameter", strangers[0], self._parameters))
         for field in dataclasses.fields(self):
-            parameter, value = self._parameters[field.name], values.get(field.name, field.default)
+            parameter = self._parameters[field.name]
+            value = values.get(field.name, field.default)
             if value is dataclasses.MISSING:
                 raise ParameterNameError(f"{type(self).__name__} needs {field.name}: {parameter.doc}")
             absent = value is None and field.default is None

@@ -39,7 +39,8 @@ class Pmf:
         columns = {_outcome(key): as_float64(f"the probability of {key}", p) for key, p in probabilities.items()}
         if len(columns) < len(probabilities):
             raise ValueError(f"a Pmf names a value twice: {list(probabilities)}")
-        xp, support = namespace(list(columns.values())), sorted(columns)
+        xp = namespace(list(columns.values()))
+        support = sorted(columns)
         self._store(support, xp.stack(xp.broadcast_arrays(*(columns[key] for key in support)), axis=-1))
         for requirement in _PROBABILITIES.requirements("a Pmf", self.probabilities):
             requirement.enforce()
@@ -53,7 +54,8 @@ class Pmf:
     @classmethod
     def geometric(cls, p: Values, high: int, *, low: int = 1) -> Self:
         """P(k) proportional to (1 − p)^k on `low`, ..., `high`. Before truncation the mean is low − 1 + 1/p."""
-        support, p = _span(low, high), _checked("p", p, Real("", low=0, high=1))
+        support = _span(low, high)
+        p = _checked("p", p, Real("", low=0, high=1))
         return cls._from_powers(support, 1 - p, np.zeros(len(support)))
 
     @classmethod

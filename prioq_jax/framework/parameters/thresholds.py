@@ -8,11 +8,13 @@ def chance_below(count: Values, threshold: Values) -> Values:
 
     At a whole threshold the derivative is the one from the right; `clip` would give half of it.
     """
-    gap, where = threshold - count, namespace(count, threshold).where
+    gap = threshold - count
+    where = namespace(count, threshold).where
     return where(gap < 0, 0.0, where(gap < 1, gap, 1.0))
 
 
 def chance_from(count: Values, threshold: Values) -> Values:
     """P(count ≥ threshold): the complement of `chance_below`, accurate also where it is tiny."""
-    gap, where = threshold - count, namespace(count, threshold).where
+    gap = threshold - count
+    where = namespace(count, threshold).where
     return where(gap < 0, 1.0, where(gap < 1, (count + 1) - threshold, 0.0))

@@ -70,7 +70,8 @@ class Distribution(Tabular):
     def _rows(self) -> list[list[str]]:
         rows = [["", "counts", "mean", "P(first)", "P(last)"]]
         for axis in self.axes:
-            counts, pmf = self._counts(axis), np.asarray(self.marginal(axis))
+            counts = self._counts(axis)
+            pmf = np.asarray(self.marginal(axis))
             rows.append([axis, f"{counts[0]} to {counts[-1]}", *map(cell, (pmf @ counts, pmf[..., 0], pmf[..., -1]))])
         if np.any(np.asarray(self.beyond) > 0):
             rows.append(["beyond the cut", "", "", "", cell(self.beyond)])

@@ -69,7 +69,8 @@ class ByClass(Tabular, Generic[T]):
 
     def _rows(self) -> list[list[str]]:
         records = {name: by_field(record) for name, record in self._records().items()}
-        header, fields = list(records) or ["value"], next(iter(records.values()), {})
+        header = list(records) or ["value"]
+        fields = next(iter(records.values()), {})
         by_class = [[field, *(cell(record[field]) for record in records.values())] for field in fields]
         others = [[name, cell(value), *[""] * (len(header) - 1)] for name, value in self.named.items()]
         return [["", *header], *by_class, *others]

@@ -75,5 +75,6 @@ def _depth_in_package() -> int:
     frame: FrameType | None = inspect.currentframe()
     depth = 0
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return depth

@@ -165,7 +165,9 @@ def _graph(size: int, sources: np.ndarray, targets: np.ndarray) -> csr_array:
 
 
 def _refuse_several_closed_classes(structure: Structure) -> None:
-    space, sources, targets = structure.space, structure.sources, structure.targets
+    space = structure.space
+    sources = structure.sources
+    targets = structure.targets
     count, component = csgraph.connected_components(_graph(len(space), sources, targets), connection="strong")
     leaving = component[sources] != component[targets]
     closed = np.setdiff1d(np.arange(count), component[sources[leaving]])

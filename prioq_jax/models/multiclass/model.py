@@ -186,7 +186,9 @@ class MultiClass(Chain):
     def _flows(self, s: States) -> Flows:
         waiting = self._counts(s)[1].sum(axis=0)
         losses = [event for event in self.events(s) if event.leaves and not event.leaves.served]
-        refused, admitted, removed = [], [], []
+        refused = []
+        admitted = []
+        removed = []
         for k, push_out in enumerate(self._per_class("push_out")):
             queues, may_push, passes = self._admission(s, k)
             fails = 0.0 if self.admit_below is None else chance_from(waiting, self.admit_below[k])

@@ -146,7 +146,8 @@ def first_class_customer(lines: Lines, fit: Fit) -> Customer:
     joins = _Shares(np.where(has_to_wait, number[structure.space.find(without_others)], NOWHERE), joining, np.ones(()))
 
     move = np.flatnonzero(lines.joins(None) & is_kept[structure.sources])
-    source, target = number[structure.sources[move]], number[structure.targets[move]]
+    source = number[structure.sources[move]]
+    target = number[structure.targets[move]]
     in_line = own_line[structure.sources[move]]
     gives_up = lines.by_move([bool(event.leaves and not event.leaves.served) for event in lines.events])[move]
     goes_on = in_line > 1

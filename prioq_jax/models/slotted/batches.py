@@ -53,7 +53,8 @@ class Batches:
     @functools.cached_property
     def lows_ahead(self) -> tuple[Array, Array]:
         """P(more than 0, 1, ... lows are left to wait): if no high waits, so one may be served; and if one does."""
-        alone, behind_highs = tail_sums(self.without_highs), tail_sums(self.with_highs)
+        alone = tail_sums(self.without_highs)
+        behind_highs = tail_sums(self.with_highs)
         return behind_highs + padded(alone[1:], after=1), behind_highs + alone
 
     def more_than(self, count: int) -> Array:
@@ -68,7 +69,8 @@ class Batches:
 class TableBatches(Batches):
     def __init__(self, lows: Counts) -> None:
         self.none, self.some, self.unit = lows
-        self.without_highs, self.with_highs = self.some[:, 0], self.some[:, 1:].sum(axis=1)
+        self.without_highs = self.some[:, 0]
+        self.with_highs = self.some[:, 1:].sum(axis=1)
 
     def spread(self, count: int, before: ByLows, weights: Array | float = 1.0) -> Array:
         return joined(self.some[:count] * jnp.atleast_2d(weights)[:, None], before)
@@ -110,9 +112,11 @@ class SwitchBatches(Batches):
             return row(chances, k) * before(k)
 
         if self._inlets.is_infinite:
-            mixed, rest = sum_of(count, term), self._given[0]
+            mixed = sum_of(count, term)
+            rest = self._given[0]
         else:
-            mixed, rest = self._horner(count, term), self._given[count - 1]
+            mixed = self._horner(count, term)
+            rest = self._given[count - 1]
         no_inlet_left = not self._inlets.is_padded and count == self._inlets.size
         return mixed if no_inlet_left else convolved_up_to(mixed, rest, tail_sums(rest))
 
@@ -133,7 +137,8 @@ class SwitchBatches(Batches):
     def _with_inlet(self, number: Array, zero_and_highs: Array) -> Array:
         """The law of the highs, given below a row of zeros, joined by one more inlet's. An inlet that pads has none."""
         chance = jnp.where(number < self._inlets.size, self._chance, 0) if self._inlets.is_padded else self._chance
-        highs, one_fewer = zero_and_highs[1:], zero_and_highs[:-1]
+        highs = zero_and_highs[1:]
+        one_fewer = zero_and_highs[:-1]
         stays = jnp.where(counting(highs) == len(highs) - 1, 1, 1 - chance)
         return stays * highs + chance * one_fewer
 

@@ -54,7 +54,8 @@ def joining(arrivals: Arrivals, most_highs: int, most_lows: int) -> Callable[[Ar
     batches = arrivals.batches(most_highs, per_low=False)
     depth = min(len(batches.some), most_lows)
     more = batches.more_than(depth)
-    more_tails, none_tails = tail_sums(more), tail_sums(batches.none)
+    more_tails = tail_sums(more)
+    none_tails = tail_sums(batches.none)
     is_top = np.arange(most_lows + 1)[:, None] == most_lows
 
     def join(before: Array) -> Array:
@@ -82,8 +83,9 @@ def drop_unserved_low(present: Array) -> Array:
 
 def loss_chances(arrivals: Arrivals, buffer_high: int, buffer_low: int) -> Array:
     """[class, S, B]: the chance that a packet is lost, if its batch meets each state of `space`."""
-    highs, lows = space(buffer_high, buffer_low).states.T
-    highs, lows = np.maximum(highs - 1, 0), np.maximum(lows - (highs == 0), 0)
+    highs_present, lows_present = space(buffer_high, buffer_low).states.T
+    highs = np.maximum(highs_present - 1, 0)
+    lows = np.maximum(lows_present - (highs_present == 0), 0)
     high = resized(tail_sums(arrivals.highs.ahead)[1:], buffer_high + 1)[::-1]
     clear, blocked = (chance_of_no_room(ahead, Extent.exactly(buffer_low)) for ahead in arrivals.batches(1).lows_ahead)
     return jnp.stack([take(high, highs), jnp.where((highs == 0)[:, None], take(clear, lows), take(blocked, lows))])

@@ -114,7 +114,8 @@ def _unbounded(arrivals: Arrivals, length: int, most_highs: int) -> Cycle:
         entries = entries_given(known[0])
         renewal = entries.sum(axis=0)
         slots = ring.plain(ring.geometric(renewal, spare, 1 - renewal[0]))
-        head, beyond = slots[:MASS], slots[MASS]
+        head = slots[:MASS]
+        beyond = slots[MASS]
         at_least = resized(ahead, length)[::-1]
         excesses = tail_sums(padded(ahead, after=1))
         mass = (head * at_least).sum(axis=0)
@@ -130,7 +131,9 @@ def _unbounded(arrivals: Arrivals, length: int, most_highs: int) -> Cycle:
 
 def _descent(batches: Batches, length: int) -> Array:
     """The first coefficients of Y, one by one, together with those of its powers."""
-    none, some, unit = batches.none, batches.some, batches.unit
+    none = batches.none
+    some = batches.some
+    unit = batches.unit
     exponents = counting(none)
 
     def powers_of(y: Array) -> Array:

@@ -55,7 +55,8 @@ class Later:
 
     def tails(self, times: Array) -> Tails:
         cdf, sf, density, converged = self.law.tails(jnp.maximum(times - self.slots, 0))
-        cdf, sf = jnp.where(times < self.slots, 0, cdf), jnp.where(times < self.slots, 1, sf)
+        cdf = jnp.where(times < self.slots, 0, cdf)
+        sf = jnp.where(times < self.slots, 1, sf)
         # A tail that has underflowed stands, unless much is missing.
         unseen = self.missing <= jnp.where(sf > NEGLIGIBLE, _UNSEEN * sf, _UNSEEN_IN_MOMENTS**2) + NEGLIGIBLE
         return Tails(cdf, sf, density, converged & unseen.all(axis=0))

@@ -51,7 +51,9 @@ def solve(batches: Batches, highs: Counts, buffer_high: Extent, buffer_low: Exte
         old = jnp.where(level == 0, 0, empty_slot)
         mass = old + unit * (rising[0] + blocked)
         scale = 1 / jnp.where(mass > 0, mass, 1)
-        kept, clear, blocked = old * scale, rising[0] * scale, blocked * scale
+        kept = old * scale
+        clear = rising[0] * scale
+        blocked = blocked * scale
         rising = kept * padded(rising[1:], after=1) + unit * clear * rise_clear + unit * blocked * rise_blocked
         shares = jnp.concatenate([(unit * scale)[None], kept * shares[:-1]])
         state = (history, padded(phases, after=1), shares, rising, unique & (mass > 0))

@@ -90,11 +90,13 @@ class Queue(NamedTuple):
         if not (self.buffer_high.is_infinite or self.buffer_low.is_infinite):
             batches, by_level = self._levels(keep_phases=True)
             assert by_level.phases is not None
-            joint, unique = without_units(by_level.phases, batches.unit).swapaxes(0, 1), by_level.unique
+            joint = without_units(by_level.phases, batches.unit).swapaxes(0, 1)
+            unique = by_level.unique
         else:
             cycle = cycles.cycle(self.arrivals, self.buffer_high, most_lows + 1, most_highs + cycles.MOST_HIGHS)
             if self.buffer_low.is_infinite:
-                start, unique = cycle.starts(self.empty()), jnp.array(True)
+                start = cycle.starts(self.empty())
+                unique = jnp.array(True)
             else:
                 start, unique = cycle.starts_up_to(self.buffer_low)
             phases, rest = cycle.by_highs(start, most_highs + 1)

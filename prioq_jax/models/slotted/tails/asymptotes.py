@@ -122,7 +122,8 @@ def _two_infinite(queue: Queue) -> Tail:
     at_transition = branches & (abs(apart) <= _AT_TRANSITION)
     at_pole = ~branches | (apart > _AT_TRANSITION)
 
-    log_y, log_z = jnp.where(at_pole, log_pole, log_y), jnp.where(at_pole, log_pole, log_branch)
+    log_y = jnp.where(at_pole, log_pole, log_y)
+    log_z = jnp.where(at_pole, log_pole, log_branch)
     y, z = jnp.exp(log_y), jnp.exp(log_z)
     by_high = _slope(lambda u: arrivals.log_pgf(u, log_z))
     by_low = _slope(lambda s: arrivals.log_pgf(log_y, s))(log_z)

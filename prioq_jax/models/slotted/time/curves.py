@@ -158,8 +158,10 @@ def _depart(state: _State, moments: Array) -> _State:
 def _arriving(arrivals: Arrivals, size: int) -> Callable[[_State], _State]:
     """Each vector is convolved with a kernel of its own, and with another takes in from the states without lows."""
     batches = arrivals.batches(arrivals.largest_batch, per_low=False)
-    none, some = batches.none, batches.unit * batches.some
-    with_lows, lows = some.sum(axis=0), ((counting(some) + 1) * some).sum(axis=0)
+    none = batches.none
+    some = batches.unit * batches.some
+    with_lows = some.sum(axis=0)
+    lows = ((counting(some) + 1) * some).sum(axis=0)
     packets_with_lows = padded(by_sum(some), before=1)[: arrivals.largest_batch + 1]
     taps = len(packets_with_lows)
     none, with_lows, lows = (resized(kernel, taps) for kernel in (none, with_lows, lows))

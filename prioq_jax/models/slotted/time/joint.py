@@ -66,7 +66,8 @@ def follow_block(
             late = stepping.is_late(system.batch, by_sum(space.to_box(start)), times)
             if cuts is None:
                 pmf, _ = bounded.stationary()
-                limit, felt_at_limit = observe(pmf), at_ceiling @ pmf
+                limit = observe(pmf)
+                felt_at_limit = at_ceiling @ pmf
             else:
                 limit, _ = stationary_block(system, cuts)
         hopeless = (times > stepping.MOST_SLOTS) & ~stable
