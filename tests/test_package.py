@@ -1,7 +1,9 @@
 """The package as a whole: what importing it does, what it offers, and which way its imports point."""
 
 import ast
+import graphlib
 import os
+import re
 import subprocess
 import sys
 
@@ -12,8 +14,8 @@ import prioq_jax as pq
 from tests.support import ROOT
 
 # A part may import those of a lower rank.
-RANKS = {"compilation": 1, "markov": 1, "framework": 2, "models": 3, "sweeping": 4, "tuning": 4, "plot": 5, "cli": 6}
-RANKS |= {"__main__": 7, "__init__": 7}
+RANKS = {"compilation": 1, "markov": 1, "framework": 2, "models": 3, "sweeping": 4, "tuning": 4, "files": 5, "plot": 5}
+RANKS |= {"cli": 6, "__main__": 7}
 
 
 def run_python(code, **variables):
@@ -43,17 +45,51 @@ def test_every_public_name_loads_and_is_documented():
         _ = pq.Pushout
 
 
+def imports_by_module():
+    """For each module of the package, all that it imports: at the top, in functions, and for types alone."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "prioq_jax").rglob("*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+
+    def imported(node):
+        if isinstance(node, ast.Import):
+            return [alias.name for alias in node.names]
+        members = [f"{node.module}.{alias.name}" for alias in node.names] if isinstance(node, ast.ImportFrom) else []
+        return [member if member in paths else node.module for member in members]
+
+    trees = {name: ast.parse(path.read_text(encoding="utf-8")) for name, path in paths.items()}
+    return {name: {module for node in ast.walk(tree) for module in imported(node)} for name, tree in trees.items()}
+
+
+def part_of(module):
+    package, part, *_ = [*module.split("."), ""]
+    return part if package == "prioq_jax" else None
+
+
 def test_imports_point_one_way_and_stay_out_of_jax_internals():
-    for path in (ROOT / "prioq_jax").rglob("*.py"):
-        own = path.relative_to(ROOT / "prioq_jax").with_suffix("").parts[0]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for alias in node.names:
-                    name = ".".join(filter(None, [getattr(node, "module", None), alias.name]))
-                    package, part, *_ = [*name.split("."), ""]
-                    assert (package, part) != ("jax", "_src"), path
-                    if package == "prioq_jax" and part != own and part in RANKS:
-                        assert RANKS[part] < RANKS.get(own, 0), f"{path} imports {name}"
+    for module, imports in imports_by_module().items():
+        for other in imports:
+            assert not other.startswith("jax._src"), module
+            if part_of(other) in RANKS and part_of(module) not in (part_of(other), ""):
+                assert RANKS[part_of(other)] < RANKS.get(part_of(module), 0), f"{module} imports {other}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    imports = imports_by_module()
+    # The top of the package loads its names on first use. It lists them for type checkers, and imports none.
+    imports["prioq_jax"] = {"prioq_jax._float64"}
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("prioq_jax.markov.lanes") < order.index("prioq_jax.models.pushout.model")
+
+
+def test_tools_touch_no_private_attribute_of_a_model():
+    private = {name for name in (*dir(pq.Slotted), *dir(pq.MultiClass)) if re.fullmatch("_[a-z].*", name)}
+    for part in ("sweeping", "files", "tuning", "plot", "cli"):
+        for path in (ROOT / "prioq_jax" / part).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+                    assert node.attr not in private, f"{path}: {ast.unparse(node)}"
 
 
 def test_the_wheel_runs_a_study_outside_the_checkout(tmp_path):

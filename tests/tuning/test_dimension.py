@@ -117,3 +117,13 @@ def test_one_size_bounds_another(monkeypatch):
 def test_bad_requests_say_what_is_wrong(name, at_most, message):
     with pytest.raises(ValueError, match=message):
         pq.dimension(QUEUE, name, at_most=at_most)
+
+
+@pytest.mark.parametrize("dip", [11, 37, 150])
+def test_a_dip_that_leaves_no_trace_is_found_in_a_modest_range(monkeypatch, dip):
+    def evaluate(_, model, batch):
+        return np.array([[0.01 if model.buffer == dip else 0.999**model.buffer]])
+
+    monkeypatch.setattr(goals, "evaluate_quietly", evaluate)
+    assert pq.dimension(QUEUE, "buffer", at_most={"low_loss": 0.1}) == dip
+    assert pq.dimension(QUEUE, "buffer", at_most={"low_loss": 0.001}) == math.ceil(math.log(0.001, 0.999))

@@ -11,9 +11,9 @@ import pytest
 import xarray as xr
 
 import prioq_jax as pq
+from prioq_jax.files import result_writing
 from prioq_jax.files.result_reading import read_result
 from prioq_jax.models import MODELS
-from prioq_jax.files import result_writing
 from tests.support import assert_close
 from tests.sweep_support import MANY_CHUNKS, STUDIES, Toy, prioq, python  # noqa: F401
 

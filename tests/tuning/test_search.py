@@ -148,3 +148,13 @@ def test_the_quadratic_programme_agrees_with_scipy():
             tol=1e-14,
         )
         np.testing.assert_allclose(step, expected.x[:3], atol=1e-5)
+
+
+def test_every_size_of_a_modest_range_is_tried():
+    class Spiked(Landscape):
+        def derived(self, means):
+            return {"cost": self.size - 100.0 * (self.size == 27) + (self.x - 0.25) ** 2}
+
+    assert pq.tune(Spiked(), vary={"size": range(60)}, minimize="cost").values == {"size": 27}
+    best = pq.tune(Spiked(), vary={"size": range(30), "x": (0, 1)}, minimize="cost")
+    assert best.values["size"] == 27 and best.values["x"] == pytest.approx(0.25, abs=1e-5)

@@ -1,0 +1,29 @@
+"""A program that was written against a release keeps working. The record in tests/data is never regenerated."""
+
+import json
+
+import pytest
+
+from tests import interface
+from tests.support import ROOT
+
+RELEASED = json.loads((ROOT / "tests" / "data" / "interface-3e97d8c.json").read_text())
+
+
+def test_names_keep_their_parameters_and_defaults():
+    present = interface.signatures()
+    for name, released in RELEASED["signatures"].items():
+        assert name in present
+        released_names = [parameter for parameter, _, _ in released]
+        assert [each for each in present[name] if each[0] in released_names] == released, name
+        added = [each for each in present[name] if each not in released]
+        assert all(default != "required" for _, _, default in added), name
+        positional = [each for each in released if each[1] != "KEYWORD_ONLY"]
+        assert present[name][: len(positional)] == positional, name
+
+
+@pytest.mark.parametrize("part", ["flags", "measures"])
+def test_flags_and_measures_are_still_there_in_their_order(part):
+    present = getattr(interface, part)()
+    for owner, released in RELEASED[part].items():
+        assert [name for name in present[owner] if name in released] == released, owner
