@@ -5,6 +5,7 @@ milliseconds, where compiling takes seconds.
 """
 
 import dataclasses
+import re
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -39,6 +40,11 @@ class Program:
     @property
     def output_count(self) -> int:
         return self.operations.outputs.num_leaves
+
+    def fingerprint(self) -> bytes:
+        """The same for programs that compute the same, in any process."""
+        text = f"{self.operations.jaxpr} {self.operations.outputs}"
+        return re.sub(r"0x[0-9a-f]+", "", text).encode() + b"".join(value.tobytes() for value in self.constants)
 
     def __call__(self, *arguments: Any) -> Any:
         evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(self.operations.jaxpr, ()))

@@ -55,7 +55,7 @@ class Fit(enum.Enum):
     """How closely capacities follow sizes: the looser, the more sizes share a kernel, and the more it wastes."""
 
     LOOSE = (1, 4, 8, 16)  # the first capacities, as multiples of a typical one
-    SNUG = (0.25, 0.5, 1, 2, 4, 8, 16)
+    SNUG = (0.5, 1, 2, 4, 8, 16)
     EXACT = ()
 
     @property

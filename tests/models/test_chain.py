@@ -12,6 +12,7 @@ import prioq_jax as pq
 from tests.oracles import pushout
 from tests.oracles.plain import PlainChain, as_box, derivative
 from tests.support import assert_close
+from tests.sweep_support import toy_loss
 
 
 class PushOutByRules(pq.Chain):
@@ -153,6 +154,58 @@ def test_gradients_at_a_rate_of_0_and_past_a_guarded_0_over_0():
     with pytest.warns(pq.StatusWarning, match="1 of 2 points UNDEFINED"):
         slope = jax.grad(lambda scale: jnp.nansum(part(rate=scale * np.arange(2)).solve().down))(1.0)
     assert_close(slope, 100 / 102**2, 1e-7)
+
+
+SERVICE = {"rate": 2.0, "places": 5}
+
+
+def service_rate():
+    return SERVICE["rate"]
+
+
+def test_a_model_that_is_built_after_a_global_changes_gets_the_new_value(monkeypatch):
+    def events(self, s):
+        yield pq.Event(when=s.n < SERVICE["places"], rate=self.rate, move={"n": +1})
+        yield pq.Event(when=s.n > 0, rate=service_rate(), move={"n": -1})
+
+    def derived(self, means):
+        return {"cost": price * means["loss"]}
+
+    queue = chain_of(events, measures=lambda self, s: {"loss": s.n == SERVICE["places"]}, derived=derived)
+    jitted = jax.jit(lambda model: model.solve().cost)
+
+    def assert_up_to_date():
+        model = queue(rate=0.3)
+        cost = price * toy_loss(0.3 / SERVICE["rate"], SERVICE["places"])
+        found = [model.solve().cost, pq.sweep(model, {"rate": [0.3]}).cost[0], jitted(model), model.transient(1e4).cost]
+        assert_close(found, [cost] * 4)
+        best = pq.tune(model, vary={"rate": (0.3, 0.3)}, minimize="cost")
+        assert_close(best.history["cost"][-1], cost)
+
+    price = 1.0
+    assert_up_to_date()
+    for name, value in (("rate", 1.0), ("places", 3)):
+        monkeypatch.setitem(SERVICE, name, value)
+        assert_up_to_date()
+    price = 7.0
+    assert_up_to_date()
+
+
+@pytest.mark.parametrize("chances", [[0.16666667] * 6, np.float32([0.1, 0.2, 0.3, 0.4]), [0.333334] * 3])
+def test_probabilities_that_were_rounded_up_are_divided_by_their_sum_as_in_a_pmf(chances):
+    class Die(pq.Chain):
+        chances: list[float]
+        initial = {"face": 0}
+        discrete = True
+
+        def events(self, s):
+            yield from (pq.Event(rate=p, move={"face": k - s.face}) for k, p in enumerate(self.chances))
+
+    expected = np.asarray(chances, float) / np.sum(chances, dtype=float)
+    assert_close(Die(chances=chances).distribution().pmf, expected, 1e-14)
+    assert_close(Die(chances=chances).distribution(time=1).pmf, expected, 1e-14)
+    with pytest.raises(ValueError, match=r"sum to 1\.0001"):
+        Die(chances=expected * 1.0001)
 
 
 def unbounded(self, s):

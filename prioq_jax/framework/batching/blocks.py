@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 from prioq_jax.compilation.executables import Optimisation, run_compiled, traced_once
 from prioq_jax.framework.contract import System
 from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.kinds import Parameter, all_hold
 from prioq_jax.framework.results.status import Status, failed_where
 from prioq_jax.markov.forward_mode import value_and_jacobian
 
@@ -33,7 +34,7 @@ class Job(NamedTuple):
     lanes: int
     structure: Any  # of the points' leaves: the real parameters by name, and `each`
     core_ndims: tuple[int, ...]  # of each leaf
-    stand_ins: tuple[float | None, ...]  # what each leaf holds in place of an invalid point's values
+    kinds: tuple[tuple[str, Parameter], ...]  # of the real parameters
     varied: tuple[int, ...] = ()  # the leaves in which each point's Jacobian is wanted beside its result
 
 
@@ -79,12 +80,10 @@ def solve_batch(job: Job, shared: Shared, leaves: list[Array], valid: Array) -> 
 
 def solve_blocks(job: Job, shared: Shared, points: list[Array], wanted: ArrayLike | None) -> Any:
     """Solve the first `wanted` blocks of the points [n, *core], or if that is None, the only one."""
-    *leaves, valid = points
+    leaves, valid = _without_invalid_values(job, points[:-1], points[-1])
     count = len(valid) // job.lanes
 
-    def in_blocks(leaf: Array, stand_in: float | None) -> Array:
-        if stand_in is not None:
-            leaf = jnp.where(jnp.expand_dims(valid, range(1, leaf.ndim)), leaf, stand_in)
+    def in_blocks(leaf: Array) -> Array:
         return jnp.moveaxis(leaf.reshape(count, job.lanes, *leaf.shape[1:]), 1, -1)
 
     def solve(block: list[Array]) -> Any:
@@ -97,7 +96,7 @@ def solve_blocks(job: Job, shared: Shared, points: list[Array], wanted: ArrayLik
         # second derivatives need, from whatever it can see into.
         return lax.cond(is_wanted, solve, lambda _: blank, block)
 
-    blocks = list(map(in_blocks, leaves, job.stand_ins))
+    blocks = list(map(in_blocks, leaves))
     if wanted is None:
         solved = jax.tree.map(lambda leaf: leaf[None], solve([leaf[0] for leaf in blocks]))
     else:
@@ -105,6 +104,20 @@ def solve_blocks(job: Job, shared: Shared, points: list[Array], wanted: ArrayLik
     result, status = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1).reshape(len(valid), *leaf.shape[1:-1]), solved)
     status = failed_where(~valid, Status.INVALID, status)
     return jax.tree.map(functools.partial(_blank_failures, status), result), status
+
+
+def _without_invalid_values(job: Job, leaves: list[Array], valid: Array) -> tuple[list[Array], Array]:
+    """The leaves with harmless values at the invalid points, so that no NaN reaches a gradient; and validity."""
+    parameters, each = jax.tree.unflatten(job.structure, leaves)
+    given = [(name, kind) for name, kind in job.kinds if parameters[name] is not None]
+    valid &= all_hold(need for name, kind in given for need in kind.requirements(name, parameters[name]))
+
+    def harmless(kind: Parameter, leaf: Array) -> Array:
+        return jnp.where(jnp.expand_dims(valid, range(1, leaf.ndim)), leaf, kind.stand_in(leaf))
+
+    for name, kind in given:
+        parameters[name] = jax.tree.map(functools.partial(harmless, kind), parameters[name])
+    return jax.tree.leaves((parameters, each)), valid
 
 
 def _solve_block(job: Job, shared: Shared, block: list[Array]) -> tuple[Any, Array]:
@@ -120,7 +133,7 @@ def _solve_block(job: Job, shared: Shared, block: list[Array]) -> tuple[Any, Arr
 
 
 def _listed(xp: Any, job: Job, leaves: list[Values], valid: Values) -> list[Values]:
-    """Each leaf as [points, *core], and last, which points are valid."""
+    """Each leaf as [points, *core], and last, whether each point meets the model's own requirements."""
     listed = []
     for leaf, core_ndim in zip(leaves, job.core_ndims, strict=True):
         core = np.shape(leaf)[np.ndim(leaf) - core_ndim :]

@@ -23,7 +23,7 @@ from prioq_jax.markov.padding import Fit
 _MANY_POINTS = 1024
 _SECONDS_TO_COMPILE = 3.0
 # What it saves to compile without any optimisation, beside the time that this adds to a run.
-_SECONDS_TO_OPTIMISE = 0.5
+_SECONDS_TO_OPTIMISE = 1.0
 # A size that got its kernel on credit is taken to be here to stay after this much work.
 _SECONDS_TO_SETTLE = 0.3
 # For each value of a footprint: in a kernel for a few points, and in one whose lanes fill the vectors.

@@ -15,6 +15,7 @@ from prioq_jax.framework.batching.eager_derivatives import run_differentiably
 from prioq_jax.framework.batching.work import Work
 from prioq_jax.framework.contract import Definition, System
 from prioq_jax.framework.parameters.arrays import Values, is_traced, namespace
+from prioq_jax.framework.parameters.kinds import all_hold
 from prioq_jax.framework.results.status import warn_of_failures
 from prioq_jax.markov.padding import Fit
 
@@ -48,9 +49,9 @@ def map_points(
     _float64.require()
     parameters = model._real_values()
     leaves, structure = jax.tree.flatten((parameters, [argument.values for argument in each]))
-    kinds = [model._parameters[name] for name, _ in model._named_leaves()]
-    core_ndims = (*(kind.core_ndim for kind in kinds), *(argument.core_ndim for argument in each))
-    stand_ins = (*(kind.stand_in(leaf) for kind, leaf in zip(kinds, leaves, strict=False)), *(None for _ in each))
+    kinds = tuple((name, model._parameters[name]) for name in parameters)
+    core_ndims = tuple(model._parameters[name].core_ndim for name, _ in model._named_leaves())
+    core_ndims += tuple(argument.core_ndim for argument in each)
     batch = _batch_shape(subject, leaves, core_ndims)
     count = math.prod(batch)
 
@@ -58,7 +59,7 @@ def map_points(
     fit = imposed or effort.fit_by_history((type(model), kernel), jax.tree.structure(model), count, model._footprint())
     system, work = _prepared(prepare, fit)
     work.refuse_oversize(subject, count)
-    job = Job(kernel, static, work.lanes(count), structure, core_ndims, stand_ins)
+    job = Job(kernel, static, work.lanes(count), structure, core_ndims, kinds)
     data = Shared(system.with_parameters(dict.fromkeys(parameters)), tuple(shared))
     optimisation = effort.optimisation_for(fit, work.footprint * work.passes)
 
@@ -66,7 +67,8 @@ def map_points(
         traced = is_traced(leaves, shared) or effort.is_inside_jit()
         if not traced:
             leaves = list(map(np.asarray, leaves))
-        valid = model._unchecked(**jax.tree.unflatten(structure, leaves)[0])._valid_points()
+        # These may depend on sizes, which the kernel does not see. It checks the single parameters itself.
+        valid = all_hold(model._unchecked(**jax.tree.unflatten(structure, leaves)[0])._requirements())
         valid = namespace(valid).broadcast_to(valid, batch)
         if traced:
             return run_traced(job, data, leaves, valid)

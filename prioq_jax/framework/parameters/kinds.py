@@ -1,9 +1,11 @@
 """The kinds of parameter that a model can declare, each with its check."""
 
 import dataclasses
+import functools
 import math
+import operator
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -30,6 +32,12 @@ class Requirement(NamedTuple):
 
     def by_point(self) -> Values:
         return self.holds.all(axis=tuple(range(-self.core_ndim, 0))) if self.core_ndim else self.holds
+
+
+def all_hold(requirements: Iterable[Requirement]) -> Values:
+    """Whether each point meets them all, in a shape that broadcasts to the batch."""
+    with np.errstate(invalid="ignore"):
+        return functools.reduce(operator.and_, (requirement.by_point() for requirement in requirements), np.True_)
 
 
 @dataclasses.dataclass(frozen=True)

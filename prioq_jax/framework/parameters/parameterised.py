@@ -2,9 +2,7 @@
 
 import collections
 import dataclasses
-import functools
 import inspect
-import operator
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -26,6 +24,8 @@ class Parameterised:
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
     _parameters: ClassVar[dict[str, Parameter]]
+    # Whatever else the results depend on. JAX reuses what it compiled only for a model with the same one.
+    _fingerprint: ClassVar[str] = ""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, init=False, repr=False, eq=False, frozen=True, kw_only=True)
@@ -96,7 +96,7 @@ class Parameterised:
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaf_names()]
         static = [name for name, parameter in self._parameters.items() if parameter.static]
-        return children, tuple((name, getattr(self, name)) for name in (*static, "_core_shapes"))
+        return children, tuple((name, getattr(self, name)) for name in (*static, "_core_shapes", "_fingerprint"))
 
     @classmethod
     def _unflatten(cls, static: Any, children: Any) -> Self:
@@ -137,12 +137,6 @@ class Parameterised:
             if getattr(self, name) is not None:
                 yield from parameter.requirements(name, getattr(self, name))
         yield from self._requirements()
-
-    def _valid_points(self) -> Values:
-        """Whether each point meets every requirement, in a shape that broadcasts to the batch."""
-        with np.errstate(invalid="ignore"):
-            checks = [requirement.by_point() for requirement in self._all_requirements()]
-        return functools.reduce(operator.and_, checks, np.True_)
 
 
 def _keyword(field: dataclasses.Field[Any]) -> inspect.Parameter:

@@ -12,7 +12,7 @@ from prioq_jax._pytrees import pytree
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.framework.results.records import ByClass
 from prioq_jax.framework.results.status import Status
-from prioq_jax.framework.vanishing import ratio
+from prioq_jax.markov.slopes import complementary, ratio
 
 
 @pytree
@@ -50,6 +50,7 @@ class ClassMeasures:
         def per_entrant(time: Array) -> Array:
             return jnp.where((admitted == 0) & (time > 0), jnp.inf, ratio(time, admitted))
 
+        lost, served = complementary(lost, served)
         return cls(
             loss=jnp.where(lost > 1, lost - jax.lax.stop_gradient(lost - 1), lost),
             loss_rate=offered * lost,

@@ -9,7 +9,9 @@ from scipy.sparse import csgraph, csr_array
 
 from prioq_jax.markov.indexing import starts_of
 
-_LANDMARKS = 6
+# More landmarks find better cuts, which a small graph does not repay.
+_LANDMARKS, _LANDMARKS_WHEN_SMALL = 6, 3
+_SMALL = 1024
 
 
 def nested_dissection(size: int, sources: np.ndarray, targets: np.ndarray, smallest: int) -> list[np.ndarray]:
@@ -44,7 +46,7 @@ def _coordinates(graph: csr_array) -> np.ndarray:
         return csgraph.dijkstra(graph, indices=farthest, unweighted=True, min_only=True).astype(int)
 
     found = [distances_from_farthest(distances_from_farthest(np.zeros(len(component))))]
-    while len(found) < _LANDMARKS:
+    while len(found) < (_LANDMARKS if len(component) > _SMALL else _LANDMARKS_WHEN_SMALL):
         found.append(distances_from_farthest(np.min(found, axis=0)))
     return np.array(found) + offsets
 

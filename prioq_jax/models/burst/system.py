@@ -11,10 +11,11 @@ from prioq_jax.framework.parameters.pmf import Pmf, outcomes
 from prioq_jax.framework.results.solution import ClassMeasures, Solved, split_by_class
 from prioq_jax.framework.results.status import Status
 from prioq_jax.framework.results.transient import Observer, class_observer
-from prioq_jax.framework.vanishing import ratio, vanishing, with_limits
+from prioq_jax.framework.vanishing import vanishing, with_limits
 from prioq_jax.markov.first_passage import Tabulated, TimeLaw
 from prioq_jax.markov.indexing import Indices, sum_by, take, take_or_zero
 from prioq_jax.markov.moves import Stepper
+from prioq_jax.markov.slopes import ratio
 from prioq_jax.markov.stationary import stationary
 from prioq_jax.markov.sums import padded
 from prioq_jax.models.burst.tables import Tables
@@ -53,34 +54,30 @@ class BurstSystem(System):
 
     def solve(self) -> Solved:
         shares = jnp.stack([self.share_high, 1 - self.share_high])
-        sizes = jnp.stack([_mean(self.size_high), _mean(self.size_low)])
-        highs, lows = self.tables.high, self.tables.low
-
-        def per_job(nudge: Array) -> tuple[Array, ...]:
-            """By class: the chances of loss and of admission, and the wait."""
-            share_high, share_low = shares + nudge * (shares == 0)
-            found = self._long_run(share_high, share_low)[1]
-
-            def per_burst(law: Pmf, *by_job: Indices) -> Array:
-                return ((jnp.stack(by_job).astype(float) @ found) * _reaches(law)).sum(axis=1)
-
-            *high, overtaken = per_burst(
-                self.size_high, ~highs.admitted, highs.admitted, highs.own_wait, highs.low_wait
-            )
-            *low, low_wait = per_burst(self.size_low, ~lows.admitted, lows.admitted, lows.low_wait)
-            low.append(low_wait + ratio(overtaken * share_high, share_low))
-            return tuple(jnp.stack(pair) / sizes for pair in zip(high, low, strict=True))
-
-        lost, admitted, waiting = with_limits(per_job, shares)
+        fates = with_limits(BurstSystem._per_job, self, shares, scale=1.0, divided=("waiting", "present"))
         measures = ClassMeasures.per_offered(
-            offered=shares * sizes / _mean(self.gap),
-            lost=lost,
-            admitted=admitted,
-            served=admitted,
-            waiting=waiting,
-            present=waiting + admitted,
+            offered=shares * self._sizes / _mean(self.gap), served=fates["admitted"], **fates
         )
         return Solved(split_by_class(measures))
+
+    @property
+    def _sizes(self) -> Array:
+        return jnp.stack([_mean(self.size_high), _mean(self.size_low)])
+
+    def _per_job(self, shares: Array) -> dict[str, Array]:
+        """By class: the chances of loss and of admission, and the times spent."""
+        highs, lows = self.tables.high, self.tables.low
+        share_high, share_low = shares
+        found = self._long_run(share_high, share_low)[1]
+
+        def per_burst(law: Pmf, *by_job: Indices) -> Array:
+            return ((jnp.stack(by_job).astype(float) @ found) * _reaches(law)).sum(axis=1)
+
+        *high, overtaken = per_burst(self.size_high, ~highs.admitted, highs.admitted, highs.own_wait, highs.low_wait)
+        *low, low_wait = per_burst(self.size_low, ~lows.admitted, lows.admitted, lows.low_wait)
+        low.append(low_wait + ratio(overtaken * share_high, share_low))
+        lost, admitted, waiting = (jnp.stack(pair) / self._sizes for pair in zip(high, low, strict=True))
+        return {"lost": lost, "admitted": admitted, "waiting": waiting, "present": waiting + admitted}
 
     # Transients.
 

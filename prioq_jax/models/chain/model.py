@@ -74,7 +74,7 @@ class Chain(Model):
 
     def __init__(self, **values: Any) -> None:
         super().__init__(**values)
-        self._check_rules()
+        self._adopt_rules()
 
     @classmethod
     def _parameter_of(cls, field: dataclasses.Field[Any]) -> Parameter:
@@ -102,11 +102,15 @@ class Chain(Model):
     def _start_state(self, counts: tuple[int, ...] | None) -> tuple[int, ...]:
         return tuple(self._space().states[0]) if counts is None else super()._start_state(counts)
 
-    def _check_rules(self) -> None:
-        """Raise, for concrete parameters, what would otherwise only be a status."""
+    def _adopt_rules(self) -> None:
+        """Check the rules, and note what they give now: they may read a global that changes."""
         structure = self._structure()
-        if is_traced(self):
-            return
+        if not is_traced(self):
+            self._refuse_impossible_rates(structure)
+        vars(self)["_fingerprint"] = tracing.fingerprint(self, structure)
+
+    def _refuse_impossible_rates(self, structure: Structure) -> None:
+        """Raise, for concrete parameters, what would otherwise only be a status."""
         batch = self._batch_shape()
         suspects = self._impossible_points(structure) if batch else np.ones(())
         if is_traced(suspects) or not np.asarray(suspects).any():

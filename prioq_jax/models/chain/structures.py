@@ -28,7 +28,7 @@ def any_point(form: Any) -> Any:
 
 
 def structure_of(chain: Definition) -> Structure:
-    form = jax.tree.structure(chain)
+    form = jax.tree.structure(chain._unchecked(_fingerprint=""))
     point = any_point(form)
     if not isinstance(getattr(point, "initial", None), Mapping):
         raise ValueError(

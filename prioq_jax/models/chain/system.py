@@ -14,18 +14,19 @@ from prioq_jax._pytrees import pytree, static
 from prioq_jax.compilation.programs import Program
 from prioq_jax.framework.batching.work import Work
 from prioq_jax.framework.contract import System
+from prioq_jax.framework.parameters.kinds import SUM_TOLERANCE
 from prioq_jax.framework.results.solution import Solved
 from prioq_jax.framework.results.status import Status, failed_where
 from prioq_jax.framework.results.transient import Courses, Observer
 from prioq_jax.markov.elimination import SparseSolver
 from prioq_jax.markov.forward_mode import forward_mode
-from prioq_jax.markov.indexing import NOWHERE, Indices, take_or_zero
+from prioq_jax.markov.indexing import NOWHERE, Indices, take, take_or_zero
 from prioq_jax.markov.moves import Moves, Pattern, Stepper
 from prioq_jax.markov.stationary import stationary
 from prioq_jax.markov.uniformisation import uniformised
 
-# How far the probabilities of a step's events may sum past 1, or short of it, by rounding alone.
-ROUNDING = 1e-14
+# How far the probabilities of a step's events may sum short of 1 by rounding alone.
+_ROUNDING = 1e-14
 
 
 @pytree
@@ -51,7 +52,10 @@ class Dynamics(System):
         rates = at_each_point(rates_of_moves, (self.event_rates, self.rate_cells), self.parameters)
         impossible = ~((rates >= 0) & (rates < jnp.inf)).all(axis=0)
         if self.discrete:
-            impossible |= (Moves(self.pattern, rates).outflow() > 1 + ROUNDING).any(axis=0)
+            total = Moves(self.pattern, rates).outflow()
+            impossible |= (total > 1 + SUM_TOLERANCE).any(axis=0)
+            # As in a Pmf, probabilities that were rounded up are divided by their sum.
+            rates /= take(jnp.where(total > 1 + _ROUNDING, total, 1), self.pattern.sources)
         harmless = jnp.where(self.rate_cells == NOWHERE, 0, 1 / self.event_rates.output_count)[:, None]
         return Moves(self.pattern, jnp.where(impossible, harmless, rates)), impossible
 
@@ -60,7 +64,7 @@ class Dynamics(System):
         if not self.discrete:
             return uniformised(moves)
         stay = 1 - moves.outflow()
-        stay -= lax.stop_gradient(jnp.where(stay < ROUNDING, stay, 0))
+        stay -= lax.stop_gradient(jnp.where(stay < _ROUNDING, stay, 0))
         transport = moves.transport()
         return Stepper(lambda pmf: stay * pmf + transport(pmf))
 

@@ -3,6 +3,8 @@
 The rules are traced for every call, so they see the present value of any global that they read.
 """
 
+import contextlib
+import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,13 +16,14 @@ from jax import Array
 from prioq_jax.compilation.programs import Program, trace
 from prioq_jax.framework.contract import Definition
 from prioq_jax.framework.parameters.arrays import is_traced
+from prioq_jax.framework.parameters.kinds import SUM_TOLERANCE
 from prioq_jax.markov.indexing import NOWHERE
 from prioq_jax.markov.moves import Pattern
 from prioq_jax.markov.padding import filled_up
 from prioq_jax.models.chain.exploration import Structure, shown_to_rules
 from prioq_jax.models.chain.rules import States, describe, label
 from prioq_jax.models.chain.structures import any_point
-from prioq_jax.models.chain.system import ROUNDING, Dynamics
+from prioq_jax.models.chain.system import Dynamics
 
 _RESERVED = {"classes", "high", "low", "named", "ok", "overall", "status", "times", "to_dict", "total"}
 
@@ -71,6 +74,25 @@ def results(chain: Definition, structure: Structure, capacity: int) -> tuple[Pro
     return trace_at_a_point(chain, measures), trace_at_a_point(chain, derived, means)
 
 
+def fingerprint(chain: Definition, structure: Structure) -> str:
+    """A digest of all that the rules give now, whatever they read to give it."""
+    count = max(len(structure.space), 2)
+    states = padded_states(structure, count)
+
+    def everything(point: Any) -> Any:
+        measures = {name: _by_state(values, count) for name, values in point.measures(states).items()}
+        derived = point.derived({name: jnp.sum(values) for name, values in measures.items()}) if measures else {}
+        return [event.rate for event in point.events(states)], measures, dict(derived)
+
+    digest = hashlib.sha256(
+        structure.space.states.tobytes() + structure.sources.tobytes() + structure.targets.tobytes()
+    )
+    # A mistake in the rules is for the verb that meets it to report.
+    with contextlib.suppress(Exception):
+        digest.update(trace_at_a_point(chain, everything).fingerprint())
+    return digest.hexdigest()
+
+
 def refuse_impossible_rates(point: Any, structure: Structure) -> None:
     """Raise if, at this concrete point, a rate is negative or infinite, or probabilities sum past 1."""
     space = structure.space
@@ -88,7 +110,7 @@ def refuse_impossible_rates(point: Any, structure: Structure) -> None:
             f"{describe(space.axes, space.states[structure.sources[move]])}; a rate must be finite and not negative"
         )
     total = np.bincount(structure.sources, rates, len(space))
-    if point.discrete and total.max() > 1 + ROUNDING:
+    if point.discrete and total.max() > 1 + SUM_TOLERANCE:
         raise ValueError(
             f"the events of {point!r} have probabilities that sum to {total.max():.15g} in the state "
             f"{describe(space.axes, space.states[total.argmax()])}; they exclude each other, so the most is 1"

@@ -18,13 +18,14 @@ from prioq_jax.framework.results.solution import ClassMeasures, Solved
 from prioq_jax.framework.results.status import Status
 from prioq_jax.framework.results.transient import Observer, class_observer
 from prioq_jax.framework.space import Move, Space
-from prioq_jax.framework.vanishing import ratio, vanishing, with_limits
+from prioq_jax.framework.vanishing import VANISHING, vanishing, with_limits
 from prioq_jax.markov.first_passage import Absorbing, TimeLaw
 from prioq_jax.markov.indexing import sum_by, take
 from prioq_jax.markov.level_reduction import LevelRates, LevelSolver
 from prioq_jax.markov.moves import Moves, Stepper
 from prioq_jax.markov.padding import Extent
 from prioq_jax.markov.skip_free import skip_free_stationary
+from prioq_jax.markov.slopes import ratio, with_slope_of
 from prioq_jax.markov.stationary import stationary
 from prioq_jax.markov.uniformisation import uniformised
 from prioq_jax.models.feedback.batches import Batches
@@ -163,11 +164,11 @@ class FeedbackSystem(System):
         """By a high who takes each place 0, 1, ... in line."""
         return jnp.maximum(jnp.arange(1, self.phases) - self.servers.size, 0)
 
-    def _rates_with_lows(self, nudge: Array) -> Array:
-        """The low rates or, where the first low would never come, `nudge` times the service rate at every level."""
+    def _low_rates_from(self, first_rate: Array) -> Array:
+        """The low rates, with this one for an empty queue. Where a first low would never come, no second one does."""
         rates = self._low_rates()
-        nudged = nudge * lax.stop_gradient(self.service_rate_low) + (rates - lax.stop_gradient(rates))
-        return jnp.where(rates[0] == 0, nudged, rates)
+        vanished = jnp.broadcast_to(VANISHING * lax.stop_gradient(self.service_rate_low), rates.shape)
+        return jnp.where(rates[0] == 0, with_slope_of(vanished, rates), rates).at[0].set(first_rate)
 
     def _high_measures(self) -> BatchMeasures:
         pmf = self._high_marginal()
@@ -190,33 +191,35 @@ class FeedbackSystem(System):
         )
 
     def _low_measures(self) -> BatchMeasures:
+        first_rate = self._low_rates()[0]
+        # The lows' rate depends on the level, so even what they find is a ratio to their mean rate.
+        divided = ("lost", "admitted", "batch_loss", "blocking", "batch_blocking", "waiting", "present")
+        found = with_limits(FeedbackSystem._per_low, self, first_rate, self.service_rate_low, divided)
+        return BatchMeasures.per_offered(served=found["admitted"], **found)
+
+    def _per_low(self, first_rate: Array) -> dict[str, Array]:
         batches = self._lows
         dropped, kept = self._dropping()
+        low_rates = self._low_rates_from(first_rate)
+        pmf = self._joint(self._rates(low_rates)).reshape(self.levels, self.phases, -1)
+        by_level = pmf.sum(axis=1)
+        arrivals = (by_level * low_rates).sum(axis=0)
+        # Batches see a level in proportion to its rate, not to the time spent in it.
+        seen = by_level * ratio(low_rates, arrivals)
+        chances = {
+            "lost": dropped + kept * batches.blocked(),
+            "admitted": kept * batches.admitted(),
+            "batch_loss": dropped + kept * batches.batch_blocked(),
+            "blocking": batches.blocked(),
+            "batch_blocking": batches.batch_blocked(),
+        }
         lows = jnp.arange(self.levels)
         no_free_unit = jnp.arange(self.phases)[:, None] >= self.servers.size
-
-        def per_low(nudge: Array) -> dict[str, Array]:
-            low_rates = self._rates_with_lows(nudge)
-            pmf = self._joint(self._rates(low_rates)).reshape(self.levels, self.phases, -1)
-            by_level = pmf.sum(axis=1)
-            arrivals = (by_level * low_rates).sum(axis=0)
-            # Batches see a level in proportion to its rate, not to the time spent in it.
-            seen = by_level * ratio(low_rates, arrivals)
-            chances = {
-                "lost": dropped + kept * batches.blocked(),
-                "admitted": kept * batches.admitted(),
-                "batch_loss": dropped + kept * batches.batch_blocked(),
-                "blocking": batches.blocked(),
-                "batch_blocking": batches.batch_blocked(),
-            }
-            return {name: (seen * chance).sum(axis=0) for name, chance in chances.items()} | {
-                "offered": (by_level * self._low_rates()).sum(axis=0) * batches.mean_size,
-                "waiting": ratio(lows @ (no_free_unit * pmf).sum(axis=1), arrivals * batches.mean_size),
-                "present": ratio(lows @ by_level, arrivals * batches.mean_size),
-            }
-
-        found = with_limits(per_low, self._low_rates()[0])
-        return BatchMeasures.per_offered(served=found["admitted"], **found)
+        return {name: (seen * chance).sum(axis=0) for name, chance in chances.items()} | {
+            "offered": (by_level * self._low_rates()).sum(axis=0) * batches.mean_size,
+            "waiting": ratio(lows @ (no_free_unit * pmf).sum(axis=1), arrivals * batches.mean_size),
+            "present": ratio(lows @ by_level, arrivals * batches.mean_size),
+        }
 
     # Transients.
 
@@ -260,8 +263,8 @@ class FeedbackSystem(System):
     def _low_sojourn(self) -> Absorbing:
         """The queue from just after a low is admitted. Of the j lows present, it is the one to leave once in j."""
         highs, lows = self.space.states.T
-        first_low = vanishing(0 * self._low_rates()[0])
-        rates = self._rates(self._rates_with_lows(first_low))
+        first_rate = vanishing(self._low_rates()[0], self.service_rate_low)
+        rates = self._rates(self._low_rates_from(first_rate))
         share = take(self._low_service(), highs) * ((lows > 0) / np.maximum(lows, 1))[:, None]
         moves = self._moves(rates, share * np.maximum(lows - 1, 0)[:, None])
         admitted = np.maximum(lows[moves.pattern.targets] - lows[moves.pattern.sources], 0)[:, None]

@@ -90,8 +90,10 @@ class MultiClass(Chain):
                 f"limit of {MOST_STATES:,}; use smaller sizes, or class_buffers"
             )
 
-    def _check_rules(self) -> None:
-        """The parameters' own checks rule out a bad rate."""
+    def _adopt_rules(self) -> None:
+        """Our own read no globals, and the parameters' checks rule out a bad rate. A subclass's may differ."""
+        if type(self).events is not MultiClass.events:
+            super()._adopt_rules()
 
     @property
     def _layout(self) -> Layout:

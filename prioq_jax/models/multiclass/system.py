@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from prioq_jax._pytrees import pytree
 from prioq_jax.compilation.programs import Program
@@ -12,8 +12,9 @@ from prioq_jax.framework.contract import DelayKind
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.framework.results.solution import ClassMeasures, Solved, split_by_class
 from prioq_jax.framework.results.transient import Observer, class_observer
-from prioq_jax.framework.vanishing import ratio, vanishing, with_limits
+from prioq_jax.framework.vanishing import vanishing, with_limits
 from prioq_jax.markov.first_passage import TimeLaw
+from prioq_jax.markov.slopes import complementary, ratio, with_slope_of
 from prioq_jax.models.chain.system import PlannedChain, at_each_point
 from prioq_jax.models.multiclass.tagged import Customer
 
@@ -45,22 +46,35 @@ class MultiClassSystem(PlannedChain):
         return at_each_point(Program.__call__, self.flows, self.dynamics.parameters)
 
     def solve(self) -> Solved:
-        def per_arrival(nudge: Array) -> dict[str, Array]:
-            rates = self._rates + nudge * (self._rates == 0) * lax.stop_gradient(self._service_rates)
-            nudged = self.with_parameters({"rates": rates})
-            pmf, _ = nudged.stationary()
-            refused, admitted, removed = ((flow * pmf).sum(axis=1) for flow in nudged._flows())
-            serving, waiting = (ratio(counts @ pmf, rates) for counts in (self.serving, self.waiting))
-            return {
-                "lost": refused + ratio(removed, rates),
-                "admitted": admitted,
-                "served": serving * self._service_rates,
-                "waiting": waiting,
-                "present": waiting + serving,
-            }
+        divided = ("removed", "served", "waiting", "present")
+        fates = with_limits(MultiClassSystem._per_arrival, self, self._rates, self._service_rates, divided)
+        removed = fates.pop("removed")
+        lost = fates.pop("refused") + removed
+        # A class that keeps the servers busy loses all but what they can serve, however the rest of the chain moves.
+        saturates = fates.pop("spare_servers") * self._service_rates < lost * self._rates
+        lost = with_slope_of(lost, -fates["served"], saturates)
+        # Otherwise, what arrivals find has a better derivative than a mean over time that is divided by their rate.
+        mostly_stay = ~saturates & (2 * removed < fates["admitted"])
+        fates["served"] = with_slope_of(fates["served"], fates["admitted"] - removed, mostly_stay)
+        return Solved(split_by_class(ClassMeasures.per_offered(offered=self._rates, lost=lost, **fates)))
 
-        measures = ClassMeasures.per_offered(offered=self._rates, **with_limits(per_arrival, self._rates))
-        return Solved(split_by_class(measures))
+    def _per_arrival(self, rates: Array) -> dict[str, Array]:
+        system = self.with_parameters({"rates": rates})
+        pmf, _ = system.stationary()
+        refused, admitted, removed = ((flow * pmf).sum(axis=1) for flow in system._flows())
+        servers = self.serving.sum(axis=0).max()
+        own_servers, spare_servers = complementary(self.serving @ pmf, (servers - self.serving) @ pmf)
+        serving = ratio(own_servers, rates)
+        waiting = ratio(self.waiting @ pmf, rates)
+        return {
+            "refused": refused,
+            "removed": ratio(removed, rates),
+            "admitted": admitted,
+            "served": serving * self._service_rates,
+            "waiting": waiting,
+            "present": waiting + serving,
+            "spare_servers": spare_servers,
+        }
 
     def with_traffic(self) -> Self:
         return self.with_parameters({"rates": vanishing(self._rates, self._service_rates)})

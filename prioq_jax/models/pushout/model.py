@@ -9,9 +9,9 @@ from prioq_jax.markov.padding import Fit
 from prioq_jax.models.pushout.system import PushOutSystem, states
 
 _TYPICAL_BUFFER = 256
-_TYPICAL_BUFFER_FOR_DELAYS = 64
+_TYPICAL_BUFFER_FOR_HIGH_DELAY = 64
 # A waiting low is followed through buffer³/6 states.
-_COSTLY_BUFFER_FOR_LOW_DELAY = 32
+_TYPICAL_BUFFER_FOR_LOW_DELAY = 32
 _LARGEST_BUFFER_FOR_LOW_DELAY = 150
 
 
@@ -53,10 +53,10 @@ class PushOut(Model):
 
     def _delay_system(self, fit: Fit, cls: int) -> PushOutSystem:
         if cls == 0:
-            buffer = fit.extent(self.buffer, _TYPICAL_BUFFER_FOR_DELAYS, costly_from=_TYPICAL_BUFFER)
+            buffer = fit.extent(self.buffer, _TYPICAL_BUFFER_FOR_HIGH_DELAY, costly_from=_TYPICAL_BUFFER)
         elif self.buffer <= _LARGEST_BUFFER_FOR_LOW_DELAY:
-            costly_from = _COSTLY_BUFFER_FOR_LOW_DELAY
-            buffer = fit.for_iterating.extent(self.buffer, _TYPICAL_BUFFER_FOR_DELAYS, costly_from=costly_from)
+            typical = _TYPICAL_BUFFER_FOR_LOW_DELAY
+            buffer = fit.for_iterating.extent(self.buffer, typical, costly_from=typical)
         else:
             raise ValueError(
                 f"buffer is {self.buffer}, past the limit of {_LARGEST_BUFFER_FOR_LOW_DELAY} for the lows' delay "

@@ -20,7 +20,11 @@ from prioq_jax.framework.vanishing import VANISHING
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.lanes import as_one_routine, entry, row, with_row
 from prioq_jax.markov.padding import Extent, loop_over
+from prioq_jax.markov.slopes import held_unless, ratio, shares
 from prioq_jax.markov.sums import padded
+
+# Two numbers this close differ by rounding alone.
+_ROUNDING = 4e-15
 
 
 class Policy(NamedTuple):
@@ -79,8 +83,7 @@ class _Above(NamedTuple):
 
     services: Array  # the flow out of them through door 0
     push_outs: Array  # and through door 1
-    room: Array  # the chance of being below the top
-    spared: Array  # of being at the top, where a high is lost
+    spared: Array  # the chance of being at the top, where a high is lost
     pushing: Array  # of being at the top, where a high gets in
     high_wait: Array
     # Of the lows beyond that level, over their load: their number, and their flows out through each door.
@@ -104,8 +107,8 @@ def probabilities(policy: Policy, buffer: Extent) -> tuple[Array, Array]:
 
     def solve(policy: Policy, buffer: Extent) -> tuple[Array, Array]:
         levels, phases = _upward(policy, buffer, keep_phases=True)
-        _, (idle, busy, entries, shares) = _downward(policy, buffer, levels)
-        at_least = jnp.cumprod(jnp.vstack([busy, shares]), axis=0)  # P(busy, with this many lows or more)
+        _, (idle, busy, entries, onward) = _downward(policy, buffer, levels)
+        at_least = jnp.cumprod(jnp.vstack([busy, onward]), axis=0)  # P(busy, with this many lows or more)
         below_full = at_least[:-1, None] * (entries[:, None] * phases).sum(axis=2)
         full_of_lows = jnp.broadcast_to(row(at_least, buffer.size), (buffer.capacity + 1, len(idle)))
         return idle, with_row(padded(below_full, after=1), buffer.size, full_of_lows)
@@ -199,30 +202,31 @@ def _downward(policy: Policy, buffer: Extent, levels: _Level) -> tuple[Fates, tu
 
     def add_level(above: _Above, numbered: tuple[Array, _Level]) -> tuple[_Above, tuple[Array, Array]]:
         lows, level = numbered
-        doors = (above.services + policy.trickle, above.push_outs)
-        services, top, wait = (doors[0] * by_door[0] + doors[1] * by_door[1] for by_door in level)
-        room = doors[0] + doors[1]
-        pushing = top * policy.pushes(lows)
-        scale = 1 / (load_low + room + top)
-        totals = _Above(
-            services=services,
+        served = above.services + policy.trickle
+        doors = shares(served, above.push_outs)
+        services, top, wait = (_through(doors, by_door) for by_door in level)
+        time_here = (served + above.push_outs) * (1 + top)
+        here, beyond = shares(time_here, load_low)
+        below_top = here / (1 + top)
+        pushing = below_top * top * policy.pushes(lows)
+        per_low = ratio(jnp.ones_like(here), time_here + load_low)
+        with_this_level = _Above(
+            services=below_top * services,
             push_outs=load_high * pushing,
-            room=load_low * above.room + room,
-            spared=load_low * above.spared + top * policy.spares(lows),
-            pushing=load_low * above.pushing + pushing,
-            high_wait=load_low * above.high_wait + wait + (buffer.size - lows + 1) * pushing,
-            lows=load_low * above.lows + 1,
-            lows_served=load_low * above.lows_served + above.services,
-            lows_pushed=load_low * above.lows_pushed + above.push_outs,
+            spared=beyond * above.spared + below_top * top * policy.spares(lows),
+            pushing=beyond * above.pushing + pushing,
+            high_wait=beyond * above.high_wait + below_top * wait + (buffer.size - lows + 1) * pushing,
+            lows=beyond * above.lows + per_low,
+            lows_served=beyond * above.lows_served + per_low * above.services,
+            lows_pushed=beyond * above.lows_pushed + per_low * above.push_outs,
         )
-        return _Above(*(total * scale for total in totals)), (jnp.stack(doors) * scale, load_low * scale)
+        return with_this_level, (jnp.stack(doors) * below_top, beyond)
 
     zeros = jnp.zeros_like(load_low)
     pushes = policy.pushes(buffer.size)
     last = _Above(
         services=1 + zeros,
         push_outs=load_high * pushes,
-        room=zeros,
         spared=policy.spares(buffer.size),
         pushing=pushes,
         high_wait=pushes,
@@ -231,17 +235,32 @@ def _downward(policy: Policy, buffer: Extent, levels: _Level) -> tuple[Fates, tu
         lows_pushed=zeros,
     )
     all_levels, by_level = loop_over(buffer, add_level, last, (jnp.arange(buffer.capacity), levels), reverse=True)
-    cycle = all_levels.services + load_high + load_low
-    idle = all_levels.services / cycle
-    busy = (load_high + load_low) / cycle
+    idle, busy = shares(all_levels.services, load_high + load_low)
     total = _Above(*(busy * mean for mean in all_levels))
+    full, not_full = _occupancy(load_high + load_low, buffer)
+    spared, pushing = shares(all_levels.spared, all_levels.pushing)
     outcome = Fates(
-        high_lost=total.spared,
-        high_admitted=idle + total.room + total.pushing,
+        high_lost=full * spared,
+        high_admitted=not_full + full * pushing,
         high_wait=total.high_wait,
-        low_lost=total.spared + total.pushing + total.lows_pushed,
-        low_admitted=idle + total.room,
+        low_lost=full + total.lows_pushed,
+        low_admitted=not_full,
         low_served=idle + total.lows_served,
         low_wait=total.lows,
     )
     return outcome, (idle, busy, *by_level)
+
+
+def _through(doors: tuple[Array, Array], by_door: Array) -> Array:
+    """The average over the doors of entry. Where both give the same, a change of door would only add rounding error."""
+    matters = abs(by_door[0] - by_door[1]) > _ROUNDING * by_door[0]
+    return held_unless(matters, doors[0]) * by_door[0] + held_unless(matters, doors[1]) * by_door[1]
+
+
+def _occupancy(load: Array, buffer: Extent) -> tuple[Array, Array]:
+    """The chance that the buffer is full, and that it is not. Push-outs do not change it, so it is that of M/M/1/K."""
+
+    def add_place(_: Array, smaller: tuple[Array, Array]) -> tuple[Array, Array]:
+        return shares(load * smaller[0], jnp.ones_like(load))
+
+    return lax.fori_loop(0, buffer.size + 1, add_place, (jnp.ones_like(load), jnp.zeros_like(load)))

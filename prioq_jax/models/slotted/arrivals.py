@@ -150,7 +150,9 @@ def _per_arrival(pmf: Array) -> Counts:
 def _binomial(mean: Array, trials: Extent) -> Counts:
     length = int(min(trials.capacity, LARGEST_BATCH))
     earlier = np.arange(1, length)[:, None]
-    successes = products(mean * (jnp.maximum(1 - earlier / trials.size, 0) / (earlier + 1)))
+    # In whole numbers, so that not even rounding lets more come than there are trials.
+    untried = 1 if trials.is_infinite else jnp.maximum(trials.size - earlier, 0) / trials.size
+    successes = products(mean * (untried / (earlier + 1)))
     if trials.is_infinite:
         return Counts(jnp.exp(-mean), jnp.exp(-mean) * successes, mean)
     chance = _at_most_one(mean / trials.size)

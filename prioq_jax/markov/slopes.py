@@ -1,0 +1,68 @@
+"""Quotients and complements whose derivatives keep their digits.
+
+Where time scales are far apart, a probability can change 1e15 times as fast as the parameter that moves it. A sum of
+such terms that hardly moves then has rounding error for a derivative. These functions avoid forming that sum.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, or the numerator if the denominator is 0. Its derivative does not square a tiny denominator."""
+    return _quotient(numerator, jnp.where(denominator > 0, denominator, 1))
+
+
+@jax.custom_jvp
+def _quotient(numerator: Array, denominator: Array) -> Array:
+    return numerator / denominator
+
+
+@_quotient.defjvp
+def _quotient_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    quotient = _quotient(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+
+
+@jax.custom_jvp
+def shares(first: Array, second: Array) -> tuple[Array, Array]:
+    """Each over their sum, or 0 if both are 0. A share near 1 moves by just what the other one does."""
+    scale = _reciprocal(first + second)
+    return first * scale, second * scale
+
+
+@shares.defjvp
+def _shares_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    first, second = shares(*primals)
+    change = (tangents[0] * second - first * tangents[1]) * _reciprocal(primals[0] + primals[1])
+    return (first, second), (change, -change)
+
+
+def _reciprocal(total: Array) -> Array:
+    return 1 / jnp.where(total > 0, total, 1)
+
+
+def with_slope_of(value: Array, twin: Array, where: Array | bool = True) -> Array:
+    """The value, with the derivatives of a `twin` that differs from it by a constant and rounding."""
+    return jnp.where(where, _moving_as(value, twin), value)
+
+
+@jax.custom_jvp
+def _moving_as(value: Array, twin: Array) -> Array:
+    return value
+
+
+_moving_as.defjvp(lambda primals, tangents: (_moving_as(*primals), tangents[1]))
+
+
+def complementary(first: Array, second: Array) -> tuple[Array, Array]:
+    """Two non-negative numbers with a constant sum, both moving as the smaller one does, whose error is the smaller."""
+    return with_slope_of(first, -second, second < first), with_slope_of(second, -first, first < second)
+
+
+def held_unless(varies: Array, value: Array) -> Array:
+    """The value, without derivatives where it does not vary."""
+    return jnp.where(varies, value, lax.stop_gradient(value))

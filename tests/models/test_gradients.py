@@ -1,0 +1,126 @@
+"""Every model's gradients against high precision, with rates far apart and parameters at their bounds."""
+
+import jax
+import mpmath
+import numpy as np
+import pytest
+
+import prioq_jax as pq
+from prioq_jax.framework.parameters.addressing import with_values
+from tests.oracles import burst, feedback, multiclass, pushout, slotted
+from tests.support import assert_close
+from tests.sweep_support import local_chain
+
+BURST = {"gap": {0: 0.25, 2: 0.25, 5: 0.5}, "size_high": {1: 0.5, 2: 0.5}, "size_low": {1: 0.5, 3: 0.5}}
+BURST |= {"buffer": 2, "buffer_high": 1}
+FEEDBACK = {"service_rate_high": 1, "service_rate_low": 1, "servers": 1, "buffer_high": 3, "buffer_low": 3}
+QUEUE = local_chain()
+
+
+def exact_pushout(x):
+    return pushout.measures(buffer=6, **x)
+
+
+def exact_slotted(x):
+    table = slotted.switch_table(inlets=3, most=3, **x)
+    return slotted.measures(table, slotted.chain(table, 2, 2).stationary(), 2, 2)
+
+
+def exact_multiclass(x):
+    options = {"push_out": [x["push_out[0]"], 0], "admit_below": [9, x["admit_below[1]"]]}
+    high, low = multiclass.System([x["rates[0]"], x["rates[1]"]], [1, 1], buffer=4, **options).measures()
+    return {f"high_{key}": value for key, value in high.items()} | {f"low_{key}": value for key, value in low.items()}
+
+
+def exact_queue(x):
+    return {"loss": x["load"] ** 5 / sum(x["load"] ** k for k in range(6))}
+
+
+def rate(highest):
+    """Now and then 0; else log-uniform, over all that float64 can tell from 1 or over the heavy loads."""
+    return lambda random: random.choice(
+        [0, 10 ** random.uniform(-15, highest), 10 ** random.uniform(-1, highest)], p=[0.2, 0.4, 0.4]
+    )
+
+
+def chance(random):
+    return random.choice([0, 1, random.uniform(), 10 ** random.uniform(-15, 0)])
+
+
+def threshold(random):
+    return random.choice([0, 1, random.uniform(0, 3)])
+
+
+# The model, its measures in high precision, and how each parameter is drawn.
+CASES = {
+    "PushOut": (
+        pq.PushOut(rate_high=1, rate_low=1, buffer=6),
+        exact_pushout,
+        {"rate_high": rate(3), "rate_low": rate(3), "alpha": chance, "threshold": threshold},
+    ),
+    "Slotted": (
+        pq.Slotted(rate_high=0.1, rate_low=0.1, inlets=3, buffer_high=2, buffer_low=2),
+        exact_slotted,
+        {"rate_high": rate(0.3), "rate_low": rate(0)},
+    ),
+    "Feedback": (
+        pq.Feedback(rate_high=1, rate_low=1, **FEEDBACK),
+        lambda x: feedback.System(**FEEDBACK | x).measures(),
+        {"rate_high": rate(3), "rate_low": rate(3), "drop_probability": chance, "drop_above": threshold},
+    ),
+    "Burst": (pq.Burst(share_high=0.5, **BURST), lambda x: burst.measures(**BURST | x), {"share_high": chance}),
+    "MultiClass": (
+        pq.MultiClass(rates=[1, 1], service_rates=1, buffer=4, admit_below=[9, 9]),
+        exact_multiclass,
+        {"rates[0]": rate(3), "rates[1]": rate(3), "push_out[0]": chance, "admit_below[1]": lambda r: 2 + threshold(r)},
+    ),
+    "Chain": (QUEUE(load=1, places=5), exact_queue, {"load": rate(3)}),
+}
+
+
+def exact_slopes(exact, point, by):
+    """From the right, but from the left at a probability of 1. A rate of 0 stands for its limit."""
+    is_chance = by in ("alpha", "push_out[0]", "drop_probability", "share_high")
+    with mpmath.workdps(400):
+        tiny = mpmath.mpf(10) ** -80
+        at = {name: mpmath.mpf(x) or (tiny if "rate" in name or "share" in name else 0) for name, x in point.items()}
+        if point.get("share_high") == 1:
+            at["share_high"] -= tiny
+        step = (-1 if is_chance and point[by] == 1 else 1) * tiny**2
+        before, after = exact(at), exact(at | {by: at[by] + step})
+        return {name: (float(before[name]), float((after[name] - before[name]) / step)) for name in before}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_gradients_at_random_extremes(name):
+    model, exact, draws = CASES[name]
+    random = np.random.default_rng(0)
+    wrong = []
+    for _ in range(24):
+        point = {parameter: float(draw(random)) for parameter, draw in draws.items()}
+        slopes = jax.jacfwd(lambda point: with_values(model, point).solve().to_dict())(point)
+        for by in point:
+            for measure, (value, slope) in exact_slopes(exact, point, by).items():
+                # A derivative far smaller than its value is promised only to that value's rounding errors.
+                allowed = 1e-7 * abs(slope) + 1e-12 * abs(value) + 1e-60
+                if not abs(slopes[measure][by] - slope) <= allowed:
+                    wrong.append(f"d {measure} / d {by} at {point}: {slopes[measure][by]} for {slope}; value {value}")
+    assert not wrong, "\n".join(wrong)
+
+
+@pytest.mark.parametrize(("high", "low"), [(4.0, 0.0), (4.0, 1e-13), (3.0, 1e-10)])
+@pytest.mark.parametrize("as_multiclass", [False, True])
+def test_push_out_that_only_just_begins_behind_overloaded_highs(high, low, as_multiclass):
+    def measures(alpha):
+        if as_multiclass:
+            return pq.MultiClass(rates=[high, low], service_rates=1, buffer=30, push_out=alpha).solve().high
+        return pq.PushOut(rate_high=high, rate_low=low, buffer=30, alpha=alpha).solve().high
+
+    found = jax.jacrev(measures)(0.0)
+    if not low:
+        np.testing.assert_allclose([found.loss, found.throughput, found.mean_wait], 0, atol=1e-12)
+        return
+    exact = exact_slopes(
+        lambda x: pushout.measures(rate_high=high, rate_low=low, buffer=30, **x), {"alpha": 0}, "alpha"
+    )
+    assert_close([found.loss, found.mean_wait], [exact["high_loss"][1], exact["high_mean_wait"][1]], 1e-7)
