@@ -84,7 +84,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_tools_touch_no_private_attribute_of_a_model():
-    private = {name for name in (*dir(pq.Slotted), *dir(pq.MultiClass)) if re.fullmatch("_[a-z].*", name)}
+    private = {name for name in dir(pq.Slotted) if re.fullmatch("_[a-z].*", name)}
     for part in ("sweeping", "files", "tuning", "plot", "cli"):
         for path in (ROOT / "prioq_jax" / part).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -80,16 +80,25 @@ def solve(
 def sweep(
     file: StudyFile,
     out: Annotated[
-        Path | None, Option(metavar="RESULT", help="A .csv or .nc file, or a .zarr store, which can be resumed.")
+        Path | None,
+        Option(metavar="RESULT", help="A .csv, .nc, .parquet or .xlsx file, or a .zarr store, which can be resumed."),
     ] = None,
-    points: Annotated[Path | None, Option(metavar="CSV", help="A table with a row for each point.")] = None,
+    points: Annotated[
+        Path | None, Option(metavar="TABLE", help="A row for each point: text, .xlsx or .parquet.")
+    ] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Solve on this Dask scheduler's workers.")] = None,
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="The code page of a text table, such as cp1250.")
+    ] = None,
 ) -> None:
     """Solve a study at all its points, and print a summary."""
+    if scheduler:
+        # The workers solve. JAX would otherwise take three quarters of a GPU that one of them needs.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     from prioq_jax.cli import sweeping
 
     _keep_compiled()
-    sweeping.sweep(file, out, points, scheduler)
+    sweeping.sweep(file, out, points, scheduler, encoding)
 
 
 @app.command()

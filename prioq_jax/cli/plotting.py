@@ -9,7 +9,7 @@ import prioq_jax
 from prioq_jax._names import unknown
 from prioq_jax.cli.messages import assignments, fail
 from prioq_jax.files.literals import number
-from prioq_jax.files.result_reading import read_result
+from prioq_jax.files.results.reading import read_result
 from prioq_jax.files.study import blaming
 
 if TYPE_CHECKING:

@@ -1,6 +1,7 @@
 """`prioq sweep`."""
 
 import contextlib
+import logging
 import os
 import time
 import warnings
@@ -12,50 +13,55 @@ from prioq_jax import _float64
 from prioq_jax._names import unknown
 from prioq_jax.cli.messages import fail
 from prioq_jax.cli.summary import count_solved, summary
-from prioq_jax.files import result_writing
-from prioq_jax.files.point_table import read_points
+from prioq_jax.files.results.writing import FORMATS, require_room, write_file
 from prioq_jax.files.study import blaming, read_study
+from prioq_jax.files.tables import read_points
 from prioq_jax.framework.results.status import StatusWarning
 from prioq_jax.sweeping.grid import make_grid
 from prioq_jax.sweeping.plan import Plan
 from prioq_jax.sweeping.request import make_request
 from prioq_jax.sweeping.run import carry_out
 
-_FORMATS = (".csv", ".nc", ".zarr")
 _SECONDS_TO_CONNECT = 10
 
 
-def sweep(file: Path, out: Path | None, points: Path | None, scheduler: str | None) -> None:
+def sweep(file: Path, out: Path | None, points: Path | None, scheduler: str | None, encoding: str | None) -> None:
     started = time.monotonic()
     store = out if out and out.suffix.lower() == ".zarr" else None
+    if encoding and not points:
+        fail("--encoding is that of the table of --points; give one, or leave it out")
     if out:
         _check_destination(out, [file, points])
-    plan = _plan(file, points)
+    plan = _plan(file, points, encoding)
     if out and not store:
-        result_writing.require_room(plan, out)
+        require_room(plan, out)
     with _connection(scheduler) as client, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", StatusWarning)
         try:
             dataset = carry_out(plan, store=store, client=client, progress=None)
         except KeyboardInterrupt:
             fail(f"interrupted; run the same command again to resume {store}" if store else "interrupted", 130)
+        except ConnectionError as error:
+            fail(f"{error} to resume {store}" if store else str(error))
     if out and not store:
         try:
-            result_writing.write_file(dataset, out)
+            write_file(dataset, out)
         except OSError as error:
-            fail(f"cannot write {out}: {error.strerror or error}")
+            fail(
+                f"cannot write {out}: {error.strerror or error}; make room or raise the limit, or write to another disk"
+            )
     print(summary(dataset, plan.grid.template.fixed, time.monotonic() - started))
-    print(f"\nWrote {out}" if out else "\nNothing was saved: add --out with a .csv, .nc or .zarr name.", flush=True)
+    print(f"\nWrote {out}" if out else "\nNothing was saved: add --out with a name such as result.csv.", flush=True)
     for warning in caught:
         warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
     if not count_solved(dataset):
         fail(f"{file}: no point was solved")
 
 
-def _plan(file: Path, points: Path | None) -> Plan:
+def _plan(file: Path, points: Path | None, encoding: str | None) -> Plan:
     _float64.require()
     study = read_study(file)
-    table = None if points is None else read_points(points, study.model_class)
+    table = None if points is None else read_points(points, study.model_class, encoding)
     with blaming(file if points is None else f"{file} with {points}"):
         grid = make_grid(study.model_class, study.parameters, study.axes, table)
         return Plan(grid, make_request(study.model_class, **study.asked))
@@ -63,8 +69,8 @@ def _plan(file: Path, points: Path | None) -> Plan:
 
 def _check_destination(out: Path, inputs: list[Path | None]) -> None:
     """Before any work is done, and so lost."""
-    if out.suffix.lower() not in _FORMATS:
-        fail(f"--out {out}: {unknown('format', out.suffix, _FORMATS)}")
+    if out.suffix.lower() not in FORMATS:
+        fail(f"--out {out}: {unknown('format', out.suffix, FORMATS)}")
     if out.exists() and any(source and source.exists() and out.samefile(source) for source in inputs):
         fail(f"--out {out} would overwrite the sweep's own input; choose another name")
     if out.is_dir() and out.suffix.lower() != ".zarr":
@@ -84,6 +90,8 @@ def _connection(scheduler: str | None) -> Iterator[Any]:
         from distributed import Client, KilledWorker
     except ImportError:
         fail("--scheduler needs Dask: pip install 'dask[distributed]'")
+    # Dask logs a traceback for each thing that a lost connection breaks. One line below says it all.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
     try:
         client = Client(scheduler, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -1,6 +1,7 @@
 """A parameter's value from what was typed in a study file, a cell or a command line. Nothing is evaluated."""
 
 import re
+import reprlib
 import tomllib
 import unicodedata
 from typing import Any
@@ -33,8 +34,10 @@ def literal(place: Address, value: Any) -> Any:
     if isinstance(value, str) and value.lstrip().startswith(("[", "{")):
         try:
             value = tomllib.loads(f"value = {value.replace(':', '=')}")["value"]
-        except tomllib.TOMLDecodeError:
-            raise ValueError(f"cannot read {value!r}; write a list as [1, 2], and a pmf as {{1=0.5, 2=0.5}}") from None
+        except (tomllib.TOMLDecodeError, RecursionError):
+            raise ValueError(
+                f"cannot read {reprlib.repr(value)}; write a list as [1, 2], and a pmf as {{1=0.5, 2=0.5}}"
+            ) from None
     return _numbers(value)
 
 

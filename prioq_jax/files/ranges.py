@@ -59,7 +59,7 @@ def _by_count(first: float, last: float, count: float, log: bool) -> np.ndarray:
 
 
 def _by_step(first: float, last: float, step: float) -> np.ndarray:
-    if step == 0 or (last - first) * step < 0:
+    if step == 0 or (last != first and (last > first) != (step > 0)):
         raise ValueError(f"a step of {step:g} does not lead from {first:g} to {last:g}")
     require_axis("the range", (last - first) / step)
     return _evenly(_decimal(first), _decimal(step), math.floor((last - first) / step + 1e-9) + 1)

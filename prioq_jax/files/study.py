@@ -55,7 +55,7 @@ def read_study(path: str | Path) -> Study:
     """Raises ValueError with the file, the key and the remedy."""
     with blaming(path):
         # Only comments hold anything but ASCII, so the code page does not matter.
-        document = _table(_parse(read_text(Path(path), otherwise="latin-1")), _KEYS, needs=["model"])
+        document = _table(_parse(read_text(Path(path), only_ascii_matters=True)), _KEYS, needs=["model"])
         if document.get("format", FORMAT_VERSION) != FORMAT_VERSION:
             raise ValueError(f"format is {document['format']!r}, and this release reads {FORMAT_VERSION}; upgrade")
         cls = model_named(document["model"])
@@ -97,6 +97,9 @@ def blaming(place: object) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{place}: {error}" if place else str(error)) from None
+    except RecursionError:
+        problem = "brackets are nested too deeply; a list needs one pair, and a list of tables three"
+        raise ValueError(f"{place}: {problem}" if place else problem) from None
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -24,6 +24,10 @@ Region = tuple[slice, ...]
 Results = dict[str, np.ndarray]
 
 
+def count_points(region: Region) -> int:
+    return math.prod(span.stop - span.start for span in region)
+
+
 @dataclasses.dataclass(frozen=True)
 class Group:
     """The points of a chunk that have the same sizes and options."""

@@ -1,9 +1,12 @@
 """The result as an xarray Dataset: what it records, how it is filled in memory, and how to go through a large one."""
 
+import contextlib
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping
+import re
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +23,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 NOT_SOLVED_YET = -1
 
+_LONGEST_NAME = 250
+
 STATUS_ATTRIBUTES = {
     "flag_values": [int(status) for status in Status],
     "flag_meanings": " ".join(status.name for status in Status),
@@ -34,6 +39,13 @@ def attributes(plan: Plan) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "complete": 1,
     }
+
+
+def load_xarray() -> None:
+    """It takes a second with all that its first dataset imports, which is best spent while a kernel compiles."""
+    import xarray
+
+    xarray.Dataset({STATUS: ("x", np.zeros(1))}, {"x": np.zeros(1)})
 
 
 class InMemory:
@@ -58,11 +70,47 @@ class InMemory:
         dataset[STATUS].attrs.update(STATUS_ATTRIBUTES)
         return dataset
 
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+def portable_names(names: Iterable[Hashable]) -> dict[Any, str]:
+    """Names that Zarr, netCDF and a file system all accept, and that stay apart.
+
+    >>> list(portable_names(["Gbit/s", "Gbit_s", "..", "Site Name"]).values())
+    ['Gbit_s_', 'Gbit_s', '_..', 'Site Name']
+    """
+    given = list(names)
+    taken = set(map(str, given))
+    portable = {}
+    for name in given:
+        # A slash separates groups.
+        new = re.sub(r"[/\\\x00-\x1f]", "_", str(name)).encode()[:_LONGEST_NAME].decode(errors="ignore")
+        if re.fullmatch(r"\.*|zarr\.json|\.z[a-z]+", new):
+            new = f"_{new}"
+        while new != name and new in taken:
+            new += "_"
+        taken.add(new)
+        portable[name] = new
+    return portable
+
 
 def with_portable_names(dataset: "xarray.Dataset") -> "xarray.Dataset":
-    """In Zarr and netCDF a slash separates groups, so a label such as "Gbit/s" cannot keep its own."""
-    names = {name: str(name).replace("/", "_").replace("\\", "_") for name in dataset.coords}
-    return dataset.rename_vars({old: new for old, new in names.items() if old != new})
+    return dataset.rename_vars({old: new for old, new in portable_names(dataset.coords).items() if old != new})
+
+
+@contextlib.contextmanager
+def allowing_spaces_in_labels() -> Iterator[None]:
+    """A file lists its coordinates with spaces between, so xarray stores one such as "Site Name" as a variable."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "coordinate .* has a space in its name")
+        yield
+
+
+def with_labels_as_coordinates(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    """Undo that, from the study's record of its coordinates."""
+    described = json.loads(dataset.attrs.get("study", "{}")).get("sweep", ())
+    return dataset.set_coords([name for name in portable_names(described).values() if name in dataset.data_vars])
 
 
 def slabs(sizes: Mapping[Any, int], most: int) -> Iterator[dict[Any, slice]]:

@@ -1,9 +1,11 @@
 """The points of a sweep: the rows of a table, crossed with every combination of the axes' values."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 import os
+import re
 import reprlib
 from collections.abc import Iterable, Mapping, Set, Sized
 from typing import Any
@@ -14,11 +16,13 @@ from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address
 from prioq_jax.sweeping.columns import Column, Form, column
-from prioq_jax.sweeping.headings import check_not_mistyped, parameter_named
+from prioq_jax.sweeping.headings import check_label, parameters_by_heading
 from prioq_jax.sweeping.resource_limits import require_axis
 from prioq_jax.sweeping.template import Template
 
 POINT = "point"
+
+_NUMERAL = re.compile(r"[-+]?[.,]?\d[\d.,eE+\s%-]*|inf")
 
 # The form of each swept parameter. Points that agree in it share a batch.
 Shape = tuple[tuple[str, Form], ...]
@@ -114,8 +118,10 @@ def _read_table(model: type[Model], points: Any) -> tuple[list[Column], dict[str
         table = table.reset_index(drop=set(table.index.names) <= set(table.columns))
     columns = []
     labels = {} if POINT in table else {POINT: _label(table.index.to_flat_index())}
+    holds_numbers = {str(heading): _holds_numbers(series) for heading, series in table.items()}
+    parameters = parameters_by_heading(model, holds_numbers)
     for heading, series in table.items():
-        if name := parameter_named(model, heading):
+        if name := parameters.get(str(heading)):
             is_numeric = pd.api.types.is_numeric_dtype(series) and not pd.api.types.is_bool_dtype(series)
             values = series.to_numpy(float, na_value=np.nan) if is_numeric else series.to_numpy(object)
             columns.append(column(model, name, values))
@@ -125,7 +131,7 @@ def _read_table(model: type[Model], points: Any) -> tuple[list[Column], dict[str
             labels[str(heading)] = _label(series)
     unused = [name for name in inspection.parameters(model) if name not in {c.name for c in columns}]
     for heading, values in labels.items():
-        check_not_mistyped(heading, values, unused)
+        check_label(heading, bool(_NUMERAL.fullmatch(str(values[0]).strip())), unused)
     if not columns:
         raise ValueError(
             f"no column of points names a parameter. Choose from: {', '.join(inspection.parameters(model))}"
@@ -133,7 +139,16 @@ def _read_table(model: type[Model], points: Any) -> tuple[list[Column], dict[str
     return columns, labels
 
 
+def _holds_numbers(series: Any) -> bool:
+    return series.dtype.kind in "iuf"
+
+
 def _label(series: Any) -> np.ndarray:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufM":
         return series.to_numpy()
+    # Each text is made once, however often it comes.
+    with contextlib.suppress(TypeError):
+        codes, distinct = series.factorize()
+        if all(isinstance(item, str) for item in distinct):
+            return np.append(np.asarray(distinct, object), "")[codes]
     return np.array(["" if gap else str(item) for item, gap in zip(series, series.isna(), strict=True)], object)

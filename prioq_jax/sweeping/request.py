@@ -84,7 +84,12 @@ def fingerprint(values: np.ndarray) -> Any:
     if values.size <= 32:
         return plain(values)
     is_number = values.dtype.kind in "biuf"
-    data = values.astype("<f8").tobytes() if is_number else json.dumps(plain(values)).encode()
+    is_text = values.dtype.kind in "OUT" and set(map(type, values.ravel().tolist())) == {str}
+    data = (
+        values.astype("<f8").tobytes()
+        if is_number
+        else json.dumps(values.tolist() if is_text else plain(values)).encode()
+    )
     return {"shape": list(values.shape), "sha256": hashlib.sha256(data).hexdigest()}
 
 

@@ -12,6 +12,8 @@ _SHARE_OF_MEMORY = 0.5
 
 
 def require_axis(name: str, count: float) -> None:
+    if not count < 1e18:
+        raise ValueError(f"{name} has more than 1e18 values; use at most {_LONGEST_AXIS:,} on one axis")
     if count > _LONGEST_AXIS:
         raise ValueError(
             f"{name} has {count:,.0f} values, which alone need {size_text(8 * count)} of memory; "

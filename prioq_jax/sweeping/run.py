@@ -14,13 +14,13 @@ from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.framework.results.status import Status, StatusWarning
 from prioq_jax.framework.verbs.starts import Start
-from prioq_jax.sweeping.chunks import STATUS
+from prioq_jax.sweeping.chunks import STATUS, count_points
 from prioq_jax.sweeping.dataset import InMemory, pieces
 from prioq_jax.sweeping.grid import make_grid
 from prioq_jax.sweeping.plan import Plan
 from prioq_jax.sweeping.progress import progress_bar
 from prioq_jax.sweeping.request import make_request
-from prioq_jax.sweeping.store import Store, count_points
+from prioq_jax.sweeping.store import Store
 from prioq_jax.sweeping.workers import solve_here, solve_on_cluster
 
 if TYPE_CHECKING:
@@ -79,6 +79,15 @@ def carry_out(
     plan: Plan, *, store: str | os.PathLike[str] | None, client: Any, progress: bool | None
 ) -> "xarray.Dataset":
     output = InMemory(plan) if store is None else Store(store, plan)
+    with contextlib.closing(output):
+        _solve_missing(plan, output, client, progress)
+        dataset = output.finish()
+    if failures := _describe_failures(plan, dataset[STATUS]):
+        warnings.warn(f"the sweep is NaN in places: {failures}", StatusWarning, stacklevel=3)
+    return dataset
+
+
+def _solve_missing(plan: Plan, output: InMemory | Store, client: Any, progress: bool | None) -> None:
     done = sum(count_points(region) for region in plan.regions() if output.holds(region))
     missing = (region for region in plan.regions() if not output.holds(region))
     if client is None:
@@ -88,10 +97,6 @@ def carry_out(
     with progress_bar(plan.grid.count, done, progress) as advance, contextlib.closing(solving):
         for region in solving:
             advance(count_points(region))
-    dataset = output.finish()
-    if failures := _describe_failures(plan, dataset[STATUS]):
-        warnings.warn(f"the sweep is NaN in places: {failures}", StatusWarning, stacklevel=3)
-    return dataset
 
 
 def _describe_failures(plan: Plan, status: "xarray.DataArray") -> str:

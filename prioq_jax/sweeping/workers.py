@@ -13,6 +13,7 @@ import jax
 
 import prioq_jax
 from prioq_jax.sweeping.chunks import Region, Results
+from prioq_jax.sweeping.dataset import load_xarray
 from prioq_jax.sweeping.plan import Plan
 
 Write = Callable[[Region, Results], None]
@@ -37,6 +38,7 @@ def solve_here(plan: Plan, regions: Iterable[Region], write: Write) -> Generator
     submitted = (pool.submit(solve, region) for region in regions)
     try:
         running = set(itertools.islice(submitted, _CHUNKS_AHEAD_PER_WORKER * threads))
+        load_xarray()
         while running:
             done, running = concurrent.futures.wait(running, return_when="FIRST_COMPLETED")
             yield from (future.result() for future in done)
@@ -71,9 +73,22 @@ def solve_on_cluster(client: Any, plan: Plan, regions: Iterable[Region], write: 
             yield running.pop(future)
             future.release()
             top_up()
+    except Exception as error:
+        if not _has_lost_its_scheduler(client, error):
+            raise
+        raise ConnectionError(
+            "the connection to the Dask scheduler was lost; start it and its workers again, and run the same sweep"
+        ) from error
     finally:
         for future in running:
             future.release()
+
+
+def _has_lost_its_scheduler(client: Any, error: BaseException) -> bool:
+    from distributed.comm import CommClosedError
+
+    is_cut_off = isinstance(error, CommClosedError) or "scheduler-connection-lost" in str(error)
+    return is_cut_off or client.status != "running"
 
 
 def _solve_on_worker(chunk: bytes, version: str) -> Results:

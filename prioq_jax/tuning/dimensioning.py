@@ -15,6 +15,7 @@ import numpy as np
 from prioq_jax import _float64
 from prioq_jax.framework import inspection
 from prioq_jax.framework.batching.effort import shapes_of
+from prioq_jax.framework.measures import DelayMeasure
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address, value_of, with_values
 from prioq_jax.framework.parameters.arrays import Values
@@ -22,8 +23,9 @@ from prioq_jax.framework.parameters.kinds import Size, Threshold
 from prioq_jax.tuning import goals as aims
 from prioq_jax.tuning.goals import TINY
 
-# This many sizes are all tried unless they are costly; and more of them, while their footprints sum to less than that.
-_ALWAYS_TRIED, _MOST_TRIED = 64, 256
+# This many sizes are all tried unless they are costly; and more of them, until together they are.
+_ALWAYS_TRIED, _MOST_TRIED = 32, 256
+_COST_OF_A_DELAY = 4
 _GROWTH = 4
 # No target is given up on below these sizes, unless larger ones are costly.
 _HORIZON, _HORIZON_IF_SWAMPED = 64, 1024
@@ -93,11 +95,12 @@ class _Sizes:
         """Go up one size at a time, until every problem has an answer."""
         (size,) = self.solved
         unanswered = ~(self.solved[size] <= self.limits).all(axis=1)
+        passes = _COST_OF_A_DELAY if any(DelayMeasure.named(goal.label) for goal in self.goals) else 1
         spent = 0.0
         while unanswered.any() and size < self.largest and self.tried_in_turn < _MOST_TRIED:
             size += 1
             footprint = self._footprint(size)
-            spent += footprint
+            spent += passes * footprint
             if footprint > _COSTLY or (spent > _COSTLY and self.tried_in_turn >= _ALWAYS_TRIED):
                 return
             self.solve(size)

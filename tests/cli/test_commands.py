@@ -3,16 +3,18 @@
 import csv
 import errno
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
 
 import prioq_jax as pq
-from prioq_jax.files import result_writing
-from prioq_jax.files.result_reading import read_result
+from prioq_jax.files.results import rows, writing
+from prioq_jax.files.results.reading import read_result
 from prioq_jax.models import MODELS
 from tests.support import assert_close
 from tests.sweep_support import MANY_CHUNKS, STUDIES, Toy, prioq, python  # noqa: F401
@@ -67,7 +69,7 @@ def test_solve_says_why_there_is_no_answer(prioq):
     assert "UNSTABLE" in run.err
 
 
-@pytest.mark.parametrize("name", ["result.csv", "result.nc", "result.zarr"])
+@pytest.mark.parametrize("name", ["result.csv", "result.nc", "result.zarr", "result.parquet", "result.xlsx"])
 def test_each_format_keeps_every_digit_and_can_be_plotted(name, prioq):
     run = prioq("sweep", STUDY, "--out", name)
     assert (run.status, run.err) == (0, "")
@@ -82,7 +84,7 @@ def test_each_format_keeps_every_digit_and_can_be_plotted(name, prioq):
 
 
 def test_a_csv_has_a_row_for_each_point_and_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(result_writing, "_CELLS_AT_ONCE", 50)
+    monkeypatch.setattr(rows, "_CELLS_AT_ONCE", 50)
     random = np.random.default_rng(0)
     dataset = xr.Dataset(
         {
@@ -92,7 +94,7 @@ def test_a_csv_has_a_row_for_each_point_and_time(tmp_path, monkeypatch):
         },
         {"point": [0, 1, 2], "buffer": ("point", [5, 5, 7]), "alpha": random.random(4), "time": [9.0, 0, 1, 2, 3]},
     )
-    result_writing.write_file(dataset, tmp_path / "result.csv")
+    writing.write_file(dataset, tmp_path / "result.csv")
     assert len(pd.read_csv(tmp_path / "result.csv")) == 60
     xr.testing.assert_equal(read_result(tmp_path / "result.csv"), dataset)
 
@@ -102,9 +104,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     (tmp_path / "result.csv").write_text("old")
-    monkeypatch.setattr(result_writing, "_column", fill_the_disk)
+    monkeypatch.setattr(writing, "_as_cells", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
-        result_writing.write_file(pq.sweep(Toy(load=1), MANY_CHUNKS), tmp_path / "result.csv")
+        writing.write_file(pq.sweep(Toy(load=1), MANY_CHUNKS), tmp_path / "result.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
@@ -122,6 +124,50 @@ def test_points_keep_their_labels_as_text_and_a_bad_row_is_counted(prioq):
     for name in ("result.nc", "result.zarr"):
         assert prioq("sweep", "study.toml", "--points", "cases.csv", "--out", name).status == 0
         assert read_result(Path(name))["Mbit_s"].values.tolist() == ["007", "=1+1", "Zürich", "-5"]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".nc", ".zarr", ".parquet", ".xlsx"])
+def test_repeated_points_and_awkward_labels_come_back_and_can_be_plotted(suffix, prioq):
+    Path("study.toml").write_text(HEAD + "rate_low = 0.9\nbuffer = 3\n[sweep]\nthreshold = [1, 1, 2]")
+    Path("cases.csv").write_text("Site Name,point,..,alpha\n007,A,x,0.3\nnorth,A,y,0.4\nnorth,B,y,0.4\n")
+    run = prioq("sweep", "study.toml", "--points", "cases.csv", "--out", f"result{suffix}")
+    assert (run.status, run.err) == (0, "")
+    result = read_result(Path(f"result{suffix}"))
+    assert dict(result.status.sizes) == {"point": 3, "threshold": 3}
+    assert result.coords["Site Name"].values.tolist() == ["007", "north", "north"]
+    assert (result.point.values.tolist(), result.alpha.values.tolist()) == (["A", "A", "B"], [0.3, 0.4, 0.4])
+    assert prioq("plot", f"result{suffix}").status == 0
+
+
+def test_a_workbook_has_text_for_labels_and_refuses_too_many_rows(prioq):
+    Path("study.toml").write_text(HEAD + "rate_low = 0.9\nbuffer = 3\n")
+    Path("cases.csv").write_bytes("site,alpha\n007,1\n=1+1,2\nŁódź,1\n".encode("cp1250"))
+    assert prioq("sweep", "study.toml", "--points", "cases.csv", "--encoding", "cp1250", "--out", "a.xlsx").status == 0
+    sheet = openpyxl.load_workbook("a.xlsx").active
+    assert [(cell.value, cell.data_type) for cell in sheet["B"]] == [
+        (text, "s") for text in ("site", "007", "=1+1", "Łódź")
+    ]
+    assert [cell.data_type for cell in sheet["D"][1:]] == ["n", "e", "n"]
+
+    Path("study.toml").write_text(HEAD + "rate_low = 0.9\nbuffer = 3\n[sweep]\nalpha = {from = 0, to = 1, count = 2e6}")
+    assert "2,000,000 rows, and a workbook holds 1,048,575" in prioq("sweep", "study.toml", "--out", "a.xlsx").err
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_result_that_xarray_saved_can_be_plotted(prioq):
+    pq.sweep(Toy(load=1), {"load": [0.5, 1]}).to_zarr("mine.zarr")
+    assert prioq("plot", "mine.zarr", "--measure", "loss").status == 0
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sets a limit on the size of files")
+@pytest.mark.parametrize("suffix", [".nc", ".xlsx", ".parquet"])
+def test_a_limit_on_the_size_of_files_gets_one_line(suffix, tmp_path):
+    study = tmp_path / "study.toml"
+    study.write_text(HEAD + "rate_low = 0.9\nbuffer = 3\n[sweep]\nalpha = { from = 0, to = 1, count = 2000 }")
+    script = "import resource, prioq_jax.cli as c; resource.setrlimit(resource.RLIMIT_FSIZE, (50_000,) * 2); c.main()"
+    run = python("-c", script, "sweep", study, "--out", tmp_path / f"result{suffix}")
+    assert (run.returncode, run.stderr.count("\n")) == (1, 1), run.stderr
+    assert "File too large" in run.stderr and list(tmp_path.iterdir()) == [study]
 
 
 def test_ctrl_c_says_how_to_resume(prioq, monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 
 import prioq_jax as pq
 from prioq_jax.cli import sweeping
-from prioq_jax.files.result_reading import read_result
+from prioq_jax.files.results.reading import read_result
 from prioq_jax.files.study import read_study
 from tests.support import ROOT
 from tests.sweep_support import prioq  # noqa: F401

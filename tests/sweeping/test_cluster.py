@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 
 import prioq_jax as pq
-from prioq_jax.files.result_reading import read_result
+from prioq_jax.files.results.reading import read_result
 from prioq_jax.sweeping.store import Store
 from tests.support import assert_close
-from tests.sweep_support import MANY_CHUNKS, STUDIES, Toy, local_chain, prioq  # noqa: F401
+from tests.sweep_support import MANY_CHUNKS, STUDIES, Toy, local_chain, prioq, python  # noqa: F401
 
 distributed = pytest.importorskip("distributed")
 
@@ -53,6 +53,38 @@ def test_a_scheduler_that_does_not_answer(prioq, monkeypatch):  # noqa: F811
         run = prioq("sweep", STUDIES / "format-1.toml", "--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
     assert run.status == 1
     assert "no Dask scheduler answers" in run.err
+
+
+def test_a_scheduler_that_dies_gets_one_line_and_loses_nothing(tmp_path):
+    script = """
+import os, subprocess, sys, time
+import prioq_jax.cli
+from prioq_jax.sweeping.store import Store
+folder = sys.argv.pop(1)
+def dask(*words):
+    listening = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    command = [sys.executable, "-m", "dask", *words, *listening, "--scheduler-file", f"{folder}/scheduler.json"]
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+scheduler, worker = dask("scheduler", "--port", "0"), dask("worker", "--no-nanny", "--nthreads", "1")
+write = Store.write
+Store.write = lambda *arguments: (write(*arguments), scheduler.kill())
+try:
+    import distributed
+    with distributed.Client(scheduler_file=f"{folder}/scheduler.json", set_as_default=False) as client:
+        client.wait_for_workers(1, timeout=60)
+        sys.argv += ["--scheduler", client.scheduler.address]
+    prioq_jax.cli.main()
+finally:
+    scheduler.kill(), worker.kill()
+"""
+    study, store = tmp_path / "study.toml", tmp_path / "result.zarr"
+    study.write_text(
+        'model = "PushOut"\nparameters = {rate_high = 1, rate_low = 1}\nsweep.buffer = {from = 1, to = 40}'
+    )
+    run = python("-c", script, tmp_path, "sweep", study, "--out", store)
+    assert (run.returncode, run.stderr.count("\n")) == (1, 1), run.stderr
+    assert "the connection to the Dask scheduler was lost" in run.stderr
+    assert list(store.glob("status/c/*"))
 
 
 def test_a_worker_killed_midway_costs_no_point(client, tmp_path, monkeypatch):

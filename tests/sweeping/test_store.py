@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import prioq_jax as pq
-from prioq_jax.files.result_reading import read_result
+from prioq_jax.files.results.reading import read_result
 from prioq_jax.sweeping.chunks import Chunk
 from prioq_jax.sweeping.store import Store
 from tests.support import assert_close
@@ -116,6 +116,57 @@ def test_lost_and_truncated_files_are_noticed_and_solved_again(store):
     xr.testing.assert_identical(pq.sweep(TOY, MANY_CHUNKS, store=store), expected)
 
 
+def hollow(file):
+    """What a power cut can leave: the right length, and no data."""
+    file.write_bytes(bytes(file.stat().st_size))
+
+
+@pytest.mark.parametrize(
+    ("damage", "file"),
+    [
+        (hollow, "loss/c/3/0"),
+        (hollow, "status/checksums/2-0"),
+        (hollow, "load/c/0"),
+        (hollow, "cost/zarr.json"),
+        (Path.unlink, "load/c/0"),
+        (Path.unlink, "status/zarr.json"),
+        (shutil.rmtree, "prices[0]"),
+        (shutil.rmtree, "status"),
+    ],
+)
+def test_any_damage_is_refused_on_reading_and_mended_by_the_sweep(damage, file, store):
+    expected = pq.sweep(TOY, MANY_CHUNKS, store=store).load()
+    damage(store / file)
+    with pytest.raises(ValueError, match="run its sweep again"):
+        read_result(store)
+    xr.testing.assert_identical(pq.sweep(TOY, MANY_CHUNKS, store=store), expected)
+    xr.testing.assert_identical(read_result(store), expected)
+
+
+def test_labels_of_every_type_pass_the_check_of_the_coordinates(store):
+    labels = {"day": pd.date_range("2026-01-01", periods=40), "busy": [True, False] * 20, "site": ["é", ""] * 20}
+    points = pd.DataFrame({"load": np.arange(40.0), "zeros": 0, "gaps": np.nan, "single": np.float32(0.1), **labels})
+    for rows in (2, 40):
+        expected = pq.sweep(
+            TOY, {"places": [2, np.inf]}, points=points[:rows].assign(load=0.5), store=store / f"{rows}.zarr"
+        )
+        xr.testing.assert_identical(read_result(store / f"{rows}.zarr"), expected)
+
+
+def test_a_second_sweep_is_told_that_another_is_writing(store, monkeypatch):
+    write, refusals = Store.write, []
+
+    def write_and_start_another(self, region, results):
+        write(self, region, results)
+        with pytest.raises(ValueError, match="another sweep is writing") as refusal:
+            pq.sweep(TOY, MANY_CHUNKS, store=store)
+        refusals.append(refusal)
+
+    monkeypatch.setattr(Store, "write", write_and_start_another)
+    xr.testing.assert_identical(pq.sweep(TOY, MANY_CHUNKS, store=store), pq.sweep(TOY, MANY_CHUNKS))
+    assert len(refusals) == 16
+
+
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -172,5 +223,6 @@ def test_a_store_of_format_1_opens_and_resumes(store, solved, prioq):  # noqa: F
     assert not solved
 
     (store / "status/c/0/0").unlink()
+    (store / "alpha/c/0").unlink()
     assert prioq("sweep", STUDIES / "format-1.toml", "--out", store).status == 0
     xr.testing.assert_allclose(read_result(store), stored, rtol=1e-10, atol=0)

@@ -1,17 +1,13 @@
 """Read back what a sweep wrote, in any of its formats."""
 
-import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from prioq_jax.framework import inspection
-from prioq_jax.models import MODELS, model_class
+from prioq_jax.files.results.rows import folded, typed
+from prioq_jax.files.results.writing import FORMATS
 from prioq_jax.sweeping.chunks import STATUS
-from prioq_jax.sweeping.grid import POINT
-from prioq_jax.sweeping.plan import TIME
-from prioq_jax.sweeping.store import open_store
+from prioq_jax.sweeping.dataset import NOT_SOLVED_YET, with_labels_as_coordinates
+from prioq_jax.sweeping.store import is_store, open_store
 
 if TYPE_CHECKING:
     import pandas
@@ -19,46 +15,43 @@ if TYPE_CHECKING:
 
 
 def read_result(path: Path) -> "xarray.Dataset":
-    import xarray
-
     path.stat()  # A missing file is reported as such.
-    if path.is_dir():
+    if is_store(path):
         return open_store(path)
     try:
-        dataset = _read_csv(path) if path.suffix.lower() == ".csv" else xarray.load_dataset(path, engine="h5netcdf")
-        dataset[STATUS]
+        dataset = _read(path)
+        is_unfinished = (dataset[STATUS] == NOT_SOLVED_YET).any()
     except (OSError, ValueError, KeyError):
-        raise ValueError(f"{path} is not a result as `prioq sweep --out` writes them: .csv, .nc or .zarr") from None
+        raise ValueError(f"{path} is not a result as `prioq sweep --out` writes them: {', '.join(FORMATS)}") from None
+    if is_unfinished:
+        raise ValueError(f"{path} is unfinished; run its sweep again to finish it")
     return dataset
 
 
-def _read_csv(path: Path) -> "xarray.Dataset":
-    """Fold the rows back into a grid. The coordinates are the first columns, up to the last that is a parameter."""
+def _read(path: Path) -> "xarray.Dataset":
     import pandas
     import xarray
 
-    table = pandas.read_csv(path, dtype=object, keep_default_na=False).apply(_typed)
-    known = {POINT, TIME, *(name for model in MODELS for name in inspection.parameters(model_class(model)))}
-    count = max((k + 1 for k, name in enumerate(table) if name.partition("[")[0] in known), default=0)
-    coordinates = list(table.columns[:count])
-    of_point = [c for c in coordinates if POINT in table and table.groupby(POINT)[c].nunique().max() <= 1]
-    dimensions = [name for name in coordinates if name == POINT or name not in of_point]
-    shape = [table[name].nunique(dropna=False) for name in dimensions]
-    dataset = xarray.Dataset(
-        {name: (dimensions, table[name].to_numpy().reshape(shape)) for name in table.columns[count:]}
-    )
-    for name in coordinates:
-        along = POINT if name in of_point else name
-        dataset.coords[name] = along, table.drop_duplicates(along)[name].to_numpy()
-    if TIME in dimensions:
-        for name in [name for name in dataset.data_vars if "transient_" not in str(name)]:
-            dataset[name] = dataset[name].isel({TIME: 0}, drop=True)
-    return dataset
+    if path.is_dir():  # A result that its user saved with `to_zarr`.
+        return with_labels_as_coordinates(xarray.open_dataset(path, engine="zarr", consolidated=False, cache=False))
+    match path.suffix.lower():
+        case ".csv":
+            return folded(pandas.read_csv(path, dtype=object, keep_default_na=False).apply(typed))
+        case ".parquet":
+            return folded(pandas.read_parquet(path))
+        case ".xlsx":
+            return folded(_read_sheet(path).apply(typed))
+        case _:
+            return with_labels_as_coordinates(xarray.load_dataset(path, engine="h5netcdf"))
 
 
-def _typed(cells: "pandas.Series") -> np.ndarray:
-    """Through Python's own parsers, since not every release of pandas keeps the last digit."""
-    for kind in (np.int64, np.float64):
-        with contextlib.suppress(ValueError, OverflowError):
-            return cells.to_numpy().astype(kind)
-    return cells.to_numpy()
+def _read_sheet(path: Path) -> "pandas.DataFrame":
+    """As text, like a CSV file."""
+    import pandas
+
+    from prioq_jax.files.tables.workbook import open_workbook
+
+    with open_workbook(path, formulas=False) as workbook:
+        header, *rows = workbook.worksheets[0].iter_rows(values_only=True)
+    cells = [["nan" if value in (None, "#N/A") else str(value) for value in row] for row in rows]
+    return pandas.DataFrame(cells, columns=list(map(str, header)), dtype=object)

@@ -1,80 +1,133 @@
-"""Write a result as CSV or netCDF."""
+"""Write a result as one file: CSV, netCDF, Parquet or an Excel workbook."""
 
+import contextlib
 import csv
+import io
+import json
 import math
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from prioq_jax.files.results.rows import Rows
 from prioq_jax.sweeping.atomic_writes import replacing
-from prioq_jax.sweeping.chunks import STATUS
-from prioq_jax.sweeping.dataset import slabs, with_portable_names
-from prioq_jax.sweeping.plan import TIME, Plan
+from prioq_jax.sweeping.dataset import allowing_spaces_in_labels, with_portable_names
+from prioq_jax.sweeping.plan import Plan
 from prioq_jax.sweeping.resource_limits import require_disk
 
 if TYPE_CHECKING:
     import xarray
 
+FORMATS = (".csv", ".nc", ".zarr", ".parquet", ".xlsx")
+
 _BYTES_PER_CELL = 21
-_CELLS_AT_ONCE = 2**18
+_MOST_ROWS_IN_A_SHEET = 2**20 - 1
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[+-]\d+([.,]\d+)?")
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 def require_room(plan: Plan, path: Path) -> None:
+    """Before any work is done, and so lost."""
     rows = plan.grid.count * (1 if plan.request.times is None else len(plan.request.times))
+    suffix = path.suffix.lower()
+    if suffix == ".xlsx" and rows > _MOST_ROWS_IN_A_SHEET:
+        raise ValueError(
+            f"the result has {rows:,} rows, and a workbook holds {_MOST_ROWS_IN_A_SHEET:,}; write .parquet, .csv or .nc"
+        )
     as_text = rows * (len(plan.variables) + len(plan.coordinates)) * _BYTES_PER_CELL
-    require_disk(path, plan.grid.count, as_text if _is_csv(path) else plan.grid.count * plan.bytes_per_point)
+    require_disk(path, plan.grid.count, as_text if suffix == ".csv" else plan.grid.count * plan.bytes_per_point)
 
 
 def write_file(dataset: "xarray.Dataset", path: Path) -> None:
-    with replacing(path.resolve()) as temporary:
-        if _is_csv(path):
-            _write_csv(dataset, temporary)
-        else:
-            with_portable_names(dataset).to_netcdf(temporary, engine="h5netcdf")
+    writers = {".csv": _write_csv, ".parquet": _write_parquet, ".xlsx": _write_workbook}
+    with replacing(path.resolve(), durably=True) as temporary:
+        writers.get(path.suffix.lower(), _write_netcdf)(dataset, temporary)
 
 
-def _is_csv(path: Path) -> bool:
-    return path.suffix.lower() == ".csv"
+def _write_netcdf(dataset: "xarray.Dataset", path: Path) -> None:
+    # By way of memory, since HDF5 crashes the process when a write to the disk fails.
+    image = _Image()
+    with allowing_spaces_in_labels():
+        with_portable_names(dataset).to_netcdf(image, engine="h5netcdf")
+    path.write_bytes(image.getbuffer())
+
+
+class _Image(io.BytesIO):
+    def close(self) -> None:
+        """Some releases of xarray close the file that they were given."""
 
 
 def _write_csv(dataset: "xarray.Dataset", path: Path) -> None:
-    """A row for each point and time. Numbers have the fewest digits that read back as the same float."""
-    order = [*dataset[STATUS].dims, *([TIME] if TIME in dataset.dims and TIME not in dataset[STATUS].dims else [])]
-    sizes = {name: dataset.sizes[name] for name in order}
-    coordinates = sorted(dataset.coords, key=lambda name: order.index(dataset[name].dims[0]))
-    names = [*coordinates, *dataset.data_vars]
-    texts = [
-        *map(str, names),
-        *(text for name in coordinates if dataset[name].dtype == object for text in dataset[name].values),
-    ]
+    """Numbers have the fewest digits that read back as the same float."""
+    rows = Rows(dataset)
+    labels = (text for values in dataset.coords.values() if values.dtype == object for text in values.to_numpy())
+    is_ascii = all(map(str.isascii, rows.names)) and all(map(str.isascii, labels))
     # Without a byte-order mark, spreadsheets take the file for a local code page.
-    with path.open("w", encoding="utf-8" if all(map(str.isascii, texts)) else "utf-8-sig", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerow(_inert(str(name)) for name in names)
-        for slab in slabs(sizes, max(_CELLS_AT_ONCE // len(names), 1)):
-            part = dataset.isel(slab)
-            columns = [_column(part[name].variable, {dim: part.sizes[dim] for dim in order}) for name in names]
-            file.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
+    with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerow(map(_inert, rows.names))
+        for columns in rows.in_slabs(_as_cells):
+            file.write("\n".join(map(",".join, zip(*(column.tolist() for column in columns), strict=True))) + "\n")
 
 
-def _column(variable: "xarray.Variable", sizes: dict[Any, int]) -> list[str]:
-    cells = list(_cells(variable.to_numpy().ravel()))
-    if len(cells) == math.prod(sizes.values()):
-        return cells
-    spread = [size if dim in variable.dims else 1 for dim, size in sizes.items()]
-    return np.broadcast_to(np.array(cells, object).reshape(spread), tuple(sizes.values())).ravel().tolist()
-
-
-def _cells(values: np.ndarray) -> Iterator[str]:
+def _as_cells(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind in "biuf":
-        return map(repr, values.tolist())
-    return ('"' + _inert(str(text)).replace('"', '""') + '"' for text in values)
+        return np.fromiter(map(repr, values.tolist()), object, len(values))
+    return np.array(['"' + _inert(str(text)).replace('"', '""') + '"' for text in values], object)
 
 
 def _inert(text: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
+
+
+def _write_parquet(dataset: "xarray.Dataset", path: Path) -> None:
+    import pyarrow
+    import pyarrow.parquet
+
+    rows = Rows(dataset)
+    tables = (pyarrow.table(columns, rows.names) for columns in rows.in_slabs())
+    first = next(tables)
+    schema = first.schema.with_metadata({"prioq_jax": json.dumps(dataset.attrs)})
+    with path.open("wb") as file, pyarrow.parquet.ParquetWriter(file, schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+def _write_workbook(dataset: "xarray.Dataset", path: Path) -> None:
+    """No label becomes a number, a date or a formula."""
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+
+    workbook = openpyxl.Workbook(write_only=True)
+    sheet = workbook.create_sheet("result")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, bool | int):
+            return value
+        is_number = isinstance(value, float) and math.isfinite(value)
+        is_missing = isinstance(value, float) and math.isnan(value)
+        # openpyxl would round a float to 16 digits, and take some texts for formulas.
+        written = WriteOnlyCell(sheet, "#N/A" if is_missing else _NOT_IN_XML.sub(" ", str(value)))
+        written.data_type = "n" if is_number else "e" if is_missing else "s"
+        if isinstance(value, str):
+            written.number_format = "@"
+        return written
+
+    rows = Rows(dataset)
+    try:
+        sheet.append(list(map(cell, rows.names)))
+        for columns in rows.in_slabs(lambda values: values.astype(str) if values.dtype.kind == "M" else values):
+            for row in zip(*(column.tolist() for column in columns), strict=True):
+                sheet.append(list(map(cell, row)))
+    except BaseException:
+        with contextlib.suppress(Exception):  # Left open, it would print the failure again as Python exits.
+            sheet.close()
+        raise
+    archive = io.BytesIO()
+    workbook.save(archive)
+    path.write_bytes(archive.getbuffer())
