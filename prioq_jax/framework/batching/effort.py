@@ -21,19 +21,25 @@ from prioq_jax.framework.batching.work import VECTOR_LANES
 from prioq_jax.markov.padding import Fit
 
 _MANY_POINTS = 1024
-_SECONDS_TO_COMPILE = 3.0
+_SECONDS_TO_COMPILE = 6.0
 # What it saves to compile without any optimisation, beside the time that this adds to a run.
 _SECONDS_TO_OPTIMISE = 1.0
-# A size that got its kernel on credit is taken to be here to stay after this much work.
-_SECONDS_TO_SETTLE = 0.3
-# For each value of a footprint: in a kernel for a few points, and in one whose lanes fill the vectors.
-_SECONDS_WHEN_FEW, _SECONDS_WHEN_MANY = 2e-7, 1e-8
+_SECONDS_OF_A_LARGE_BATCH = 0.3
+# A size that is asked for this often is no step in a loop over sizes.
+_CALLS_TO_SETTLE = 4
+# For each value of a footprint: in a shared kernel for a few points, and in one whose lanes fill the vectors.
+_SECONDS_WHEN_FEW, _SECONDS_WHEN_MANY = 2e-7, 3e-8
 
 
 @dataclasses.dataclass
 class _Account:
     seconds: float = 0.0
+    calls: int = 0
     has_own_kernel: bool = False
+
+    @property
+    def is_settled(self) -> bool:
+        return self.calls >= _CALLS_TO_SETTLE or self.seconds >= _SECONDS_TO_COMPILE
 
 
 _accounts: cachetools.LRUCache[Hashable, _Account] = cachetools.LRUCache(1024)
@@ -52,17 +58,20 @@ def fit_by_history(kind: tuple[Any, ...], form: Hashable, points: int, footprint
 
     A large batch gets its kernel on credit, but only one form of a `kind` at a time: a loop over sizes then shares.
     """
+    seconds = estimated_seconds(points, footprint)
+    is_few = points <= VECTOR_LANES
+    is_large = points >= _MANY_POINTS or (seconds >= _SECONDS_OF_A_LARGE_BATCH and not is_few)
     with _lock:
         account = _accounts.setdefault((kind, form), _Account())
-        account.seconds += estimated_seconds(points, footprint)
-        debtor = _on_credit.get(kind)
+        account.seconds += seconds
         if account.seconds >= _SECONDS_TO_COMPILE:
-            account.has_own_kernel = True
-        elif points >= _MANY_POINTS and (debtor is None or debtor.seconds >= _SECONDS_TO_SETTLE):
+            return Fit.EXACT
+        account.calls += is_large
+        debtor = _on_credit.get(kind)
+        if is_large and (debtor is None or debtor.is_settled):
             account.has_own_kernel = True
             _on_credit[kind] = account
-    is_worth_it = points > VECTOR_LANES or account.seconds >= _SECONDS_TO_COMPILE
-    return Fit.EXACT if account.has_own_kernel and is_worth_it else _shared_fit(points)
+        return Fit.EXACT if account.has_own_kernel and not is_few else _shared_fit(points)
 
 
 def optimisation_for(fit: Fit, values: float) -> Optimisation:
