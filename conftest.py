@@ -28,6 +28,15 @@ def _release_compiled_programs():
     jax.clear_caches()
 
 
+@pytest.fixture(autouse=True)
+def _forget_earlier_work():
+    """Which kernel a size gets depends on the work that it has done, and so would on the tests that ran before."""
+    from prioq_jax.framework.batching import effort
+
+    effort._accounts.clear()
+    effort._on_credit.clear()
+
+
 # They spend most of their time compiling. The README's command leaves them out, and .ci/run runs them.
 _SLOW = re.compile(
     r"test_it_runs\[(?!pushout)|test_hessian_matches_differences\[(?!PushOut)"

@@ -91,7 +91,8 @@ def _connection(scheduler: str | None) -> Iterator[Any]:
     except ImportError:
         fail("--scheduler needs Dask: pip install 'dask[distributed]'")
     # Dask logs a traceback for each thing that a lost connection breaks. One line below says it all.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+    for name in ("distributed", "distributed.client"):  # Each has a level of its own.
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
         client = Client(scheduler, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError) as error:

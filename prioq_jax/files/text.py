@@ -13,7 +13,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+ZIP_MARK, OLD_WORKBOOK_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # What editors and old programs leave in a text.
 STRAY_CHARACTERS = "[\ufeff\0\x1a]"
 
@@ -21,7 +21,7 @@ STRAY_CHARACTERS = "[\ufeff\0\x1a]"
 def read_text(path: Path, encoding: str | None = None, *, only_ascii_matters: bool = False) -> str:
     """With plain line ends. Without an `encoding` it is Unicode or, failing that, Windows-1252, which is reported."""
     data = path.read_bytes()
-    if data.startswith(_WORKBOOKS):
+    if data.startswith((ZIP_MARK, OLD_WORKBOOK_MARK)):
         raise ValueError("this is a workbook or an archive, not text; save it as CSV UTF-8, or as plain text")
     known = encoding_of(data, encoding)
     try:

@@ -55,7 +55,12 @@ def parameter_named(model: type[Model], heading: object) -> str | None:
     return None if is_a_unit else name and name + bracket + entry
 
 
-def parameter_described(model: type[Model], heading: object) -> str | None:
+def parameter_meant(model: type[Model], heading: object) -> str | None:
+    """The parameter that a heading names or describes."""
+    return parameter_named(model, heading) or _parameter_described(model, heading)
+
+
+def _parameter_described(model: type[Model], heading: object) -> str | None:
     """The one parameter that a heading has the words of, with at most a unit that scales nothing."""
     name, unit = _without_unit(heading)
     if not re.fullmatch(rf"{_COUNTED}?(\s*(per|/)\s*({'|'.join(_TIMES.values())}))?|pps", unit):
@@ -74,7 +79,7 @@ def parameters_by_heading(model: type[Model], holds_numbers: Mapping[str, bool])
     described = {
         heading: name
         for heading, is_numeric in holds_numbers.items()
-        if is_numeric and (name := parameter_described(model, heading)) and name not in found.values()
+        if is_numeric and (name := _parameter_described(model, heading)) and name not in found.values()
     }
     if len(set(described.values())) < len(described):
         raise ValueError(f"two of the columns {_listed(described)} mean the same parameter; rename or remove one")

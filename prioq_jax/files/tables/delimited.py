@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from prioq_jax.files.tables.cells import MISSING, is_a_number
 from prioq_jax.files.tables.rows import Row, best_header, checked_header, starts_a_comment
 from prioq_jax.framework.model import Model
-from prioq_jax.sweeping.headings import parameter_described, parameter_named
+from prioq_jax.sweeping.headings import parameter_meant
 
 HEAD_LENGTH = 2**16
 
@@ -30,7 +30,7 @@ def find_header(cls: type[Model], text: str) -> tuple[str, Row]:
 def rows_of(cls: type[Model], text: str, delimiter: str, header: Row) -> Iterator[Row]:
     """A cell in quotes may run over several lines, unless those lines are rows in their own right."""
     headings = header.cells
-    parameters = [k for k, cell in enumerate(headings) if parameter_named(cls, cell) or parameter_described(cls, cell)]
+    parameters = [k for k, cell in enumerate(headings) if parameter_meant(cls, cell)]
     width = max(k for k, cell in enumerate(headings) if cell) + 1
 
     def is_a_row(line: str) -> bool:

@@ -9,7 +9,7 @@ from prioq_jax.files.literals import literal
 from prioq_jax.files.study import blaming
 from prioq_jax.files.tables import delimited
 from prioq_jax.files.tables.rows import body, read_rows
-from prioq_jax.files.text import read_text
+from prioq_jax.files.text import OLD_WORKBOOK_MARK, ZIP_MARK, read_text
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address
 from prioq_jax.sweeping.headings import parameter_named
@@ -17,7 +17,7 @@ from prioq_jax.sweeping.headings import parameter_named
 if TYPE_CHECKING:
     import pandas
 
-_ZIP, _OLD_WORKBOOK, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_PARQUET_MARK = b"PAR1"
 
 
 def read_points(path: Path, cls: type[Model], encoding: str | None = None) -> "pandas.DataFrame":
@@ -26,11 +26,11 @@ def read_points(path: Path, cls: type[Model], encoding: str | None = None) -> "p
 
     with blaming(path):
         mark = _first_bytes(path)
-        if mark == _OLD_WORKBOOK:
+        if mark == OLD_WORKBOOK_MARK:
             raise ValueError("this is an old or a password-protected workbook; save it as a plain .xlsx, or as CSV")
-        if mark == _PARQUET:
+        if mark == _PARQUET_MARK:
             return _read_parquet(cls, path)
-        table = _read_workbook(cls, path) if mark == _ZIP else _read_delimited(cls, path, encoding)
+        table = _read_workbook(cls, path) if mark == ZIP_MARK else _read_delimited(cls, path, encoding)
         # With the type given, pandas makes no copy of millions of labels.
         columns = {name: np.asarray(x, None if isinstance(x, np.ndarray) else object) for name, x in table.items()}
         return pandas.DataFrame(

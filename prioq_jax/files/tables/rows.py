@@ -14,7 +14,7 @@ from prioq_jax.files.tables.cells import decimal_marks, hold_numbers, is_a_numbe
 from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import Address, address
-from prioq_jax.sweeping.headings import parameter_described, parameter_named, parameters_by_heading
+from prioq_jax.sweeping.headings import parameter_meant, parameters_by_heading
 
 ROWS_SEARCHED = 50
 
@@ -48,7 +48,7 @@ def best_header(cls: type[Model], rows: Iterable[Row]) -> tuple[tuple[int, ...],
 
     def merit(index: int) -> tuple[int, ...]:
         headings = [cell.lstrip("# ") for cell in first[index].cells]
-        named = sum(bool(parameter_named(cls, cell) or parameter_described(cls, cell)) for cell in headings)
+        named = sum(bool(parameter_meant(cls, cell)) for cell in headings)
         fitting = sum(len(row.cells) == len(headings) for row in first[index:] if not row.is_comment)
         return named, not first[index].is_comment, fitting, len(headings)
 
@@ -68,7 +68,7 @@ def checked_header(cls: type[Model], merit: tuple[int, ...], header: Row) -> Row
             f"no row names a parameter in a cell of its own: {unknown('name', first, inspection.parameters(cls))}"
         )
     bare = [cell.lstrip("# ") for cell in header.cells]
-    means_one = [parameter_named(cls, cell) or parameter_described(cls, cell) for cell in bare]
+    means_one = [parameter_meant(cls, cell) for cell in bare]
     return Row(
         header.line, [b if means else cell for b, means, cell in zip(bare, means_one, header.cells, strict=True)]
     )
