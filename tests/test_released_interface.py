@@ -15,8 +15,11 @@ def test_names_keep_their_parameters_and_defaults():
     for name, released in RELEASED["signatures"].items():
         assert name in present
         released_names = [parameter for parameter, _, _ in released]
-        assert [each for each in present[name] if each[0] in released_names] == released, name
-        added = [each for each in present[name] if each not in released]
+        kept = [each for each in present[name] if each[0] in released_names]
+        assert [each[:2] for each in kept] == [each[:2] for each in released], name
+        # What was required may gain a default.
+        assert all(old[2] in (new[2], "required") for old, new in zip(released, kept, strict=True)), name
+        added = [each for each in present[name] if each not in kept]
         assert all(default != "required" for _, _, default in added), name
         positional = [each for each in released if each[1] != "KEYWORD_ONLY"]
         assert present[name][: len(positional)] == positional, name

@@ -48,9 +48,9 @@ def _kind(parameter: Parameter) -> str:
 
 
 def _measures(cls: type[Model], *, in_full: bool) -> str:
-    further = [*inspection.reports(cls), "transient"]
+    further = measures.further_groups(cls)
     lines = [f"{group}: {_members(cls, group)}" for group in ["solve", *(further if in_full else [])]]
-    if not in_full:
+    if further and not in_full:
         lines.append(f"further groups: {', '.join(further)}")
     if delays := measures.delay_examples(next(_examples(cls))):
         lines.append(f"delays: {', '.join(delays)}; for quantile(p), also sf(t), cdf(t), mean or variance")

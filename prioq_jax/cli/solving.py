@@ -43,7 +43,7 @@ def tune(file: Path) -> None:
         result = prioq_jax.tune(study.model(), **study.tune)
     print(result, flush=True)
     if not result.feasible:
-        fail(f"{file}: no values in the ranges of vary meet at_most; widen the ranges or relax the targets")
+        fail(f"{file}: no values in the ranges of vary meet the limits; widen the ranges or relax the targets")
 
 
 def dimension(file: Path) -> None:
@@ -51,11 +51,16 @@ def dimension(file: Path) -> None:
     if study.dimension is None:
         fail(f"{file} has no [dimension] table; add one with size and at_most")
     _note_unused_axes(file, study)
-    name, at_most = study.dimension["name"], study.dimension["at_most"]
+    name = study.dimension["name"]
     with blaming(file):
-        size = prioq_jax.dimension(study.model(), name, at_most=at_most)
-    targets = ", ".join(f"{measure} <= {limit:g}" for measure, limit in at_most.items())
-    print(f"{name} = {size} is the smallest with {targets}\n\n{with_values(study.model(), {name: size}).solve()}")
+        model = study.model()
+        size = prioq_jax.dimension(model, **study.dimension)
+    targets = ", ".join(
+        f"{measure} {relation} {limit:g}"
+        for key, relation in (("at_most", "<="), ("at_least", ">="))
+        for measure, limit in study.dimension.get(key, {}).items()
+    )
+    print(f"{name} = {size} is the smallest with {targets}\n\n{with_values(model, {name: size}).solve()}")
 
 
 def _note_unused_axes(file: Path, study: Study) -> None:

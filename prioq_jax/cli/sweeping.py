@@ -33,6 +33,8 @@ def sweep(file: Path, out: Path | None, points: Path | None, scheduler: str | No
     if out:
         _check_destination(out, [file, points])
     plan = _plan(file, points, encoding)
+    for caution in plan.cautions():
+        warnings.warn(f"{file}: {caution}", stacklevel=1)
     if out and not store:
         require_room(plan, out)
     with _connection(scheduler) as client, warnings.catch_warnings(record=True) as caught:

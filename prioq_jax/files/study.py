@@ -15,6 +15,7 @@ from prioq_jax.files.text import read_text
 from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address
+from prioq_jax.framework.parameters.parameterised import without_cautions
 from prioq_jax.framework.parameters.pmf import Law
 from prioq_jax.models import MODELS, model_class
 from prioq_jax.sweeping.headings import parameter_named, spelling
@@ -23,6 +24,9 @@ FORMAT_VERSION = 1
 
 _LARGEST_GUESS = 4096
 _KEYS = ("format", "model", "measures", "gradients", "times", "start", "parameters", "sweep", "tune", "dimension")
+_OBJECTIVES = ("minimize", "maximize")
+# With an example of each.
+_LIMITS = {"at_most": "high_loss = 1e-6", "at_least": '"high_service_level(20)" = 0.8'}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +35,8 @@ class Study:
     parameters: dict[str, Any]
     axes: dict[str, Any]
     asked: dict[str, Any]  # measures, gradients, times and start, as `sweep` takes them
-    tune: dict[str, Any] | None  # vary, minimize and at_most
-    dimension: dict[str, Any] | None  # name and at_most
+    tune: dict[str, Any] | None  # the arguments of `tune`
+    dimension: dict[str, Any] | None  # and of `dimension`
 
     def model(self) -> Model:
         """The model for `tune` or `dimension`. What they choose need not be given, and then starts mid-range."""
@@ -48,7 +52,8 @@ class Study:
     def _with_guesses(self, guesses: dict[str, Any]) -> Model:
         fields = self.model_class.__dataclass_fields__
         needed = {n: v for n, v in guesses.items() if n in fields and fields[n].default in (dataclasses.MISSING, None)}
-        return self.model_class(**needed | self.parameters)
+        with without_cautions() if needed else contextlib.nullcontext():
+            return self.model_class(**needed | self.parameters)
 
 
 def read_study(path: str | Path) -> Study:
@@ -113,6 +118,7 @@ def _parse(text: str) -> dict[str, Any]:
         hints = {
             r"=\s*-?\d+,\d": "write numbers with a decimal point",
             r"^\w+\[": 'put a key with brackets in quotes, as in "rates[0]"',
+            r"\w\([\d.]+\)\s*=": 'put a key with parentheses in quotes, as in "high_service_level(20)"',
             r"[=,\[]\s*-?\.\d": "write 0.5, not .5",
             r"=\s*(?!true|false|inf)[A-Za-z]": "put words in quotes, and write true, false and inf in lower case",
         }
@@ -184,18 +190,19 @@ def _measure(name: Any) -> str:
 
 def _tune(cls: type[Model], given: Any) -> dict[str, Any]:
     with blaming("[tune]"):
-        table = _table(given, ("minimize", "vary", "at_most"), needs=["minimize", "vary"])
+        table = _table(given, (*_OBJECTIVES, "vary", *_LIMITS), needs=["vary"])
         vary = {}
         for name, span in _by_parameter(cls, table["vary"], "vary").items():
             with blaming(f"vary.{name}"):
                 vary[name] = _span(_table(span, ("from", "to", "whole")), address(cls, name).is_size)
-        with blaming("minimize"):
-            minimize = _measure(table["minimize"])
-        return {
-            "vary": vary,
-            "minimize": minimize,
-            "at_most": _limits(table["at_most"]) if "at_most" in table else None,
-        }
+        objectives = [key for key in _OBJECTIVES if key in table]
+        if not objectives:
+            raise ValueError("the key 'minimize' is missing; give it, or maximize")
+        if objectives[1:]:
+            raise ValueError("give one of minimize and maximize; the other measure can have a limit")
+        with blaming(objectives[0]):
+            objective = {objectives[0]: _measure(table[objectives[0]])}
+        return {"vary": vary} | objective | _all_limits(table)
 
 
 def _span(given: Mapping[str, Any], is_size: bool) -> tuple[float, float] | range:
@@ -217,18 +224,24 @@ def _middle(span: tuple[float, float] | range) -> float:
 
 def _dimension(cls: type[Model], given: Any) -> dict[str, Any]:
     with blaming("[dimension]"):
-        table = _table(given, ("size", "at_most"), needs=["size", "at_most"])
+        table = _table(given, ("size", *_LIMITS), needs=["size"])
+        if not table.keys() & _LIMITS:
+            raise ValueError("the key 'at_most' is missing; give it, or at_least")
         with blaming("size"):
             name = _parameter(cls, table["size"])
-        return {"name": name, "at_most": _limits(table["at_most"])}
+        return {"name": name} | _all_limits(table)
 
 
-def _limits(given: Any) -> dict[str, float]:
+def _all_limits(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: _limits(key, table[key]) for key in _LIMITS if key in table}
+
+
+def _limits(key: str, given: Any) -> dict[str, float]:
     if not isinstance(given, dict) or not given:
-        raise ValueError(f"at_most needs a table such as {{ high_loss = 1e-6 }}; got {given!r}")
+        raise ValueError(f"{key} needs a table such as {{ {_LIMITS[key]} }}; got {given!r}")
     limits = {}
     for name, typed in given.items():
         if (limit := number(str(typed))) is None:
-            raise ValueError(f"at_most.{name} must be a number; got {typed!r}")
+            raise ValueError(f"{key}.{name} must be a number; got {typed!r}")
         limits[_measure(name)] = limit
     return limits

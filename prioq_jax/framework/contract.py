@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from prioq_jax.framework.batching.work import Work
@@ -18,6 +19,7 @@ from prioq_jax.framework.space import Space
 from prioq_jax.markov.first_passage import TimeLaw
 from prioq_jax.markov.moves import Stepper
 from prioq_jax.markov.padding import Fit
+from prioq_jax.markov.slopes import ratio
 
 DelayKind = Literal["waiting_time", "sojourn_time"]
 
@@ -64,6 +66,12 @@ class System:
         """The law of a class's delay, and the status."""
         raise NotImplementedError
 
+    def share_served(self, cls: int) -> Array | None:
+        """The chance that an offered customer is served; or None if that is the weight of its `delay_law`."""
+        measures = self.solve().classes[cls]
+        by_flows = ratio(measures.throughput, measures.throughput + measures.loss_rate)
+        return jnp.where((measures.loss > 0.5) & (measures.loss_rate > 0), by_flows, 1 - measures.loss)
+
 
 class Definition(Parameterised):
     """Declared parameters, and what follows from their sizes and options."""
@@ -89,6 +97,10 @@ class Definition(Parameterised):
     def _space(self) -> Space:
         """The states, for distributions and starts."""
         raise NotImplementedError(f"{type(self).__name__} has no distributions or transients")
+
+    def _system_on_space(self) -> System:
+        """The system over just those states. Override it if `_system` may reduce them."""
+        return self._system(Fit.EXACT)
 
     def _start_state(self, counts: tuple[int, ...] | None) -> tuple[int, ...]:
         """The state that a user's counts stand for; None is the empty system."""

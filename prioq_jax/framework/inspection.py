@@ -35,14 +35,14 @@ def is_discrete(model: ModelOrClass) -> bool:
     return model._discrete
 
 
-def reports(model: ModelOrClass) -> tuple[str, ...]:
-    """The model's own verbs whose results are groups of measures."""
-    return model._reports
-
-
 def values(model: Definition) -> dict[str, Any]:
     """Every parameter's value, as it is stored."""
     return model._values()
+
+
+def cautions(model: Definition) -> list[str]:
+    """What is allowed in a model's values, but probably not meant."""
+    return list(model._cautions())
 
 
 def class_count(model: Definition) -> int:
@@ -61,8 +61,9 @@ def footprint(model: Definition) -> int:
 
 
 def real_values(model: Definition, batch: tuple[int, ...]) -> dict[str, Any]:
-    """The real parameters, each broadcast to a batch: a pytree that holds no sizes."""
-    return model._broadcast_to(batch)._real_values()
+    """The real parameters that a tool may trace, each broadcast to a batch: a pytree that holds no sizes."""
+    broadcast = model._broadcast_to(batch)
+    return {name: getattr(broadcast, name) for name in model._traceable_values()}
 
 
 def with_real_values(model: M, real: Mapping[str, Any]) -> M:

@@ -2,6 +2,7 @@
 
 high_loss                              from solve(); the group is "solve"
 low_waiting_time_quantile(0.99)        from a delay: also _sf(t), _cdf(t), _mean and _variance
+high_service_level(20)                 from service_level
 tail_decay                             from one of the model's further reports; the group is "tail"
 transient_high_mean                    from transient(times, start), with time as a last axis; group "transient"
 """
@@ -21,7 +22,7 @@ from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.arrays import Values, namespace
 from prioq_jax.framework.results.records import class_names
 from prioq_jax.framework.results.status import Status
-from prioq_jax.framework.verbs.delays import tail_at
+from prioq_jax.framework.verbs.delays import service_level, tail_at
 from prioq_jax.framework.verbs.starts import Start
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -29,26 +30,33 @@ _DELAY = re.compile(
     rf"(?P<cls>[a-z0-9]+)_(?P<kind>waiting_time|sojourn_time)_"
     rf"(?:(?P<moment>mean|variance)|(?P<function>quantile|sf|cdf)\(\s*(?P<argument>{_NUMBER})\s*\))"
 )
+_SERVICE_LEVEL = re.compile(rf"(?P<cls>[a-z0-9]+)_service_level\(\s*(?P<argument>{_NUMBER})\s*\)")
 
 
 class DelayMeasure(NamedTuple):
     cls: str | int
     kind: Any
-    figure: str  # "mean", "variance", "quantile", "sf" or "cdf"
+    figure: str  # "mean", "variance", "quantile", "sf", "cdf" or "service_level"
     argument: float | None
 
     @staticmethod
     def named(name: str) -> "DelayMeasure | None":
+        if match := _SERVICE_LEVEL.fullmatch(name):
+            return DelayMeasure(_class_named(match["cls"]), "waiting_time", "service_level", float(match["argument"]))
         match = _DELAY.fullmatch(name)
         if not match:
             return None
-        numbered = re.fullmatch(r"class(\d+)", match["cls"])
         return DelayMeasure(
-            cls=int(numbered[1]) if numbered else match["cls"],
+            cls=_class_named(match["cls"]),
             kind=match["kind"],
             figure=match["moment"] or match["function"],
             argument=float(match["argument"]) if match["function"] else None,
         )
+
+
+def _class_named(name: str) -> str | int:
+    numbered = re.fullmatch(r"class(\d+)", name)
+    return int(numbered[1]) if numbered else name
 
 
 def expand(model: Model, names: Iterable[str], *, times: Values = None, start: Start = "empty") -> list[str]:
@@ -67,6 +75,8 @@ def measure(
     delay = functools.cache(lambda kind, cls: getattr(model, kind)(cls))
 
     def of_delay(cls: str | int, kind: Any, figure: str, argument: float | None) -> tuple[Array, Values]:
+        if figure == "service_level":
+            return service_level(model, cls, argument)
         if figure in ("sf", "cdf") and argument is not None:
             return tail_at(model, kind, cls, figure, argument)
         law = delay(kind, cls)
@@ -85,7 +95,7 @@ def measure(
         group = _group_of(model, name)
         members, statuses[group] = group_named(group)
         if name != group and name not in members:
-            others = [*model._reports, "transient", *delay_examples(model)] if group == "solve" else []
+            others = [*further_groups(type(model)), *delay_examples(model)] if group == "solve" else []
             raise ValueError(unknown("measure", name, [*members, *others]))
         values |= members if name == group else {name: members[name]}
     if not statuses:
@@ -93,9 +103,17 @@ def measure(
     return values, functools.reduce(_first_failure, statuses.values())
 
 
+def further_groups(model: type[Model]) -> list[str]:
+    """The groups of measures that a model has beside "solve"."""
+    has_states = model._space is not Model._space
+    return [*model._reports, *["transient"] * has_states]
+
+
 def delay_examples(model: Model) -> list[str]:
-    """One valid name for each delay that the model has."""
-    return [f"{class_names(model._class_count)[k]}_{kind}_quantile(0.99)" for kind, k in model._delays()]
+    """One valid name for each delay and each service level that the model has."""
+    names = class_names(model._class_count)
+    quantiles = [f"{names[k]}_{kind}_quantile(0.99)" for kind, k in model._delays()]
+    return quantiles + [f"{names[k]}_service_level(20)" for kind, k in model._delays() if kind == "waiting_time"]
 
 
 def _first_failure(earlier: Values, later: Values) -> Values:
@@ -109,6 +127,8 @@ def _group_of(model: Model, name: str) -> str:
 
 
 def _flat(model: Model, group: str, times: Values, start: Start) -> tuple[dict[str, Array], Array]:
+    if group == "transient" and group not in further_groups(type(model)):
+        raise ValueError(f"{type(model).__name__} has no transients")
     if group == "transient" and times is None:
         raise ValueError("a transient measure needs times")
     result: Any = model.transient(times, start) if group == "transient" else getattr(model, group)()

@@ -1,5 +1,7 @@
 """The base of every model: the verbs. What a model supplies for them is in `contract`."""
 
+from jax import Array
+
 from prioq_jax.framework.contract import Definition
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.framework.results.distribution import Distribution
@@ -40,3 +42,10 @@ class Model(Definition):
     def sojourn_time(self, cls: str | int) -> Delay:
         """The time from arrival to departure of the served customers of class "high", "low" or an index."""
         return delays.delay(self, "sojourn_time", cls)
+
+    def service_level(self, cls: str | int, t: Values) -> Array:
+        """The share of a class's offered customers who are served after a wait of at most `t`.
+
+        The axes of `t` follow those of the batch.
+        """
+        return delays.service_level(self, cls, t)[0]

@@ -40,6 +40,10 @@ class Space:
     def __len__(self) -> int:
         return len(self.states)
 
+    @property
+    def nbytes(self) -> int:
+        return self.states.nbytes
+
     def __getitem__(self, axis: str) -> np.ndarray:
         return self.states[:, self.axes.index(axis)]
 

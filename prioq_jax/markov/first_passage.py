@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -28,6 +29,7 @@ class Tails(NamedTuple):
     sf: Array
     density: Array  # of the continuous part; unused for a discrete law
     converged: Array  # [B]
+    weight: Array | float = 1.0  # [B]: that of success, before all else was conditioned away
 
 
 class TimeLaw(Protocol):
@@ -115,11 +117,16 @@ class Passage:
         is_early = cdf < sf
         cdf = jnp.where(is_early, cdf, 1 - sf)
         sf = jnp.where(is_early, 1 - cdf, sf)
-        return Tails(cdf, sf, density / succeeded * (1 if self.chain.rate is None else self.chain.rate), converged)
+        density = density / succeeded * (1 if self.chain.rate is None else self.chain.rate)
+        return Tails(cdf, sf, density, converged, weight=succeeded * self._unit)
+
+    @property
+    def _unit(self) -> Array:
+        total = lax.stop_gradient(self.start.sum(axis=0) + self.at_once)
+        return jnp.where(total > 0, total, 1)
 
     def _scaled(self, weights: Array) -> Array:
-        total = lax.stop_gradient(self.start.sum(axis=0) + self.at_once)
-        return weights / jnp.where(total > 0, total, 1)
+        return weights / self._unit
 
     def _run(self, add: Callable[[Any, Array, Array], tuple[Any, Array]], sums: Any) -> tuple[Any, Array]:
         """Feed `add` the successes [STRIDE, B] of each stride, until the mass left is nothing beside its scale."""
@@ -138,7 +145,7 @@ class Passage:
         start = self._scaled(self.start)
         varied = is_varied(self.chain.step(start))
         in_use = jnp.broadcast_to(self.in_use, start.shape)
-        states = jnp.maximum(in_use[:, 0].sum(), 1)
+        states = jnp.maximum(in_use.sum(axis=0).max(), 1)
         witness = in_use / states.astype(float)
         limit = most_ticks(states)
         first = (jnp.array(0), start, witness, sums, jnp.zeros(len(self.at_once), bool))
@@ -165,6 +172,22 @@ class Absorbing(NamedTuple):
         success = jnp.zeros_like(start).at[0].set(rate)
         return cls(moves, start, weights[0], success, in_use=jnp.arange(len(start))[:, None] < most_stages)
 
+    @classmethod
+    def birth_death(
+        cls, down: Array, up: Array, start: Array, at_once: Array, success: Array, failure: Array, in_use: Array
+    ) -> "Absorbing":
+        """On a line of states, with all rates [S, B]. Nothing moves down from the first, or up from the last in use."""
+        later = np.arange(1, len(start))
+        pattern = Pattern.of(len(start), np.append(later, later - 1), np.append(later - 1, later))
+        moves = Moves(pattern, jnp.concatenate([down[1:] * in_use[1:], up[:-1] * in_use[1:]]))
+        return cls(moves, start * in_use, at_once, success * in_use, failure * in_use, in_use)
+
+    def sped_up(self, factor: Array) -> "Absorbing":
+        """With all its rates multiplied."""
+        return self._replace(
+            moves=self.moves.scaled(factor), success=self.success * factor, failure=self.failure * factor
+        )
+
     def passage(self) -> Passage:
         """The law of the time to success."""
         chain = uniformised(self.moves, self.success + self.failure)
@@ -186,6 +209,31 @@ class Absorbing(NamedTuple):
         success = jnp.vstack([jnp.zeros_like(self.start), stage_ends])
         in_use = jnp.vstack([jnp.broadcast_to(self.in_use, (len(self.start), 1)), True])
         return Passage(Stepper(step, rate), start, jnp.zeros_like(self.at_once), success, in_use)
+
+
+@dataclasses.dataclass(frozen=True)
+class Either:
+    """One law in the `chosen` lanes and another in the rest. A law that no lane of the block has is not built."""
+
+    chosen: Array  # [B]
+    law: Callable[[], TimeLaw]
+    otherwise: Callable[[], TimeLaw]
+    discrete = False
+
+    def moments(self) -> Moments:
+        return self._ask(lambda law: law.moments())
+
+    def tails(self, times: Array) -> Tails:
+        return self._ask(lambda law: law.tails(times))
+
+    def _ask(self, question: Callable[[TimeLaw], Any]) -> Any:
+        def answer_if(needed: Array, law: Callable[[], TimeLaw]) -> Any:
+            answer = jax.jit(lambda: question(law()))
+            blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(answer))
+            return lax.cond(needed.any(), answer, lambda: blank)
+
+        answers = answer_if(self.chosen, self.law), answer_if(~self.chosen, self.otherwise)
+        return jax.tree.map(lambda one, other: jnp.where(self.chosen, one, other), *answers)
 
 
 def quantiles(law: TimeLaw, levels: Array, mean: Array, variance: Array) -> tuple[Array, Array]:

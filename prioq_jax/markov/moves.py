@@ -66,6 +66,12 @@ class Moves(NamedTuple):
     def outflow(self) -> Array:
         return self.pattern.by_source.sum(self.weights)
 
+    def net_inflow(self, vector: Array) -> Array:
+        """The row vector [S, B] times Q."""
+        pattern = self.pattern
+        flows = take(vector, pattern.sources) * self.weights * (pattern.sources != pattern.targets)[:, None]
+        return pattern.by_target.sum(flows) - pattern.by_source.sum(flows)
+
     def transport(self) -> Callable[[Array], Array]:
         """The map from a row vector [S, B] to its product with the matrix of weights."""
         by_target, sources = self.pattern.by_target, self.pattern.sources

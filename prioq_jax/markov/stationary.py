@@ -13,9 +13,9 @@ from prioq_jax.markov.lanes import Function
 
 # Every state leaks at this rate, beside a fastest rate of 1. The time spent in each state before leaking away is then
 # proportional to its long-run probability, no pivot is ever 0, and no value passes 1e304: nothing needs rescaling.
-_LEAK = 1e-304
+LEAK = 1e-304
 # What the way in from the start leaves in states that the chain never returns to.
-_RESIDUE = 1e-296
+RESIDUE = 1e-296
 
 
 class Inverse(NamedTuple):
@@ -72,10 +72,10 @@ def stationary(solver: Solver, rates: Any) -> Array:
 @jax.custom_jvp
 def _stationary(solver: Solver, rates: Any) -> Array:
     shape = (solver.size, jax.tree.leaves(rates)[0].shape[-1])
-    of_row, _, of_first_state = solver.invert(rates, jnp.full(shape, _LEAK))
+    of_row, _, of_first_state = solver.invert(rates, jnp.full(shape, LEAK))
     times = of_first_state() if of_first_state else of_row(jnp.zeros(shape).at[0].set(1))
     pmf = times / times.sum(axis=0)
-    return jnp.where(pmf < _RESIDUE, 0, pmf)
+    return jnp.where(pmf < RESIDUE, 0, pmf)
 
 
 @_stationary.defjvp
@@ -91,5 +91,5 @@ def _response(solver: Solver, rates: Any, pmf: Array, change: Any) -> Array:
     # The change in flow has both signs and sums to 0. Draining it at each lane's likeliest state, which the chain
     # reaches soon, keeps the derivatives of small probabilities accurate; a fixed state would not.
     drain = jnp.arange(solver.size)[:, None] == jnp.argmax(lax.stop_gradient(pmf), axis=0)
-    shift = inverse(solver, rates, drain + _LEAK).of_row(solver.net_inflow(change, pmf))
+    shift = inverse(solver, rates, drain + LEAK).of_row(solver.net_inflow(change, pmf))
     return shift - pmf * shift.sum(axis=0)

@@ -76,7 +76,7 @@ class Chunk:
             if stop.is_set():
                 raise CancelledError
             values, status = programs.run(
-                answer, self.template.leaves, batch_from(first), optimisation=group.optimisation
+                answer, self.template.traceable, batch_from(first), optimisation=group.optimisation
             )
             used = min(group.width, len(points) - first)
             places = slice(first, first + used) if group.rows is None else points[first : first + used]

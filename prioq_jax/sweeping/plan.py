@@ -12,6 +12,7 @@ import numpy as np
 from prioq_jax.compilation.executables import EXECUTABLES_KEPT
 from prioq_jax.framework import inspection
 from prioq_jax.framework.batching import effort
+from prioq_jax.framework.measures import DelayMeasure
 from prioq_jax.framework.model import Model
 from prioq_jax.markov.padding import Fit
 from prioq_jax.sweeping.chunks import STATUS, Chunk, Group, Region
@@ -111,6 +112,14 @@ class Plan:
             return str(error)
         return None
 
+    def cautions(self) -> list[str]:
+        """The model's cautions, if it has some at every shape."""
+        found: list[str] = []
+        for key in self._footprints:
+            if not (found := self._inspect(key, 1, inspection.cautions)):
+                break
+        return found
+
     # The shapes.
 
     def _shape(self, key: Key) -> Shape:
@@ -132,9 +141,10 @@ class Plan:
         """Look at a shape's model while its leaves are abstract, so that no single value can raise."""
         index = tuple(int(np.argmax(d.shape_of == k)) for d, k in zip(self.grid.dimensions, key, strict=True))
         seen: list[T] = []
+        template = self.grid.template
         jax.eval_shape(
-            lambda template, leaves: seen.append(look(model_at(template, self._shape(key), leaves))),
-            self.grid.template,
+            lambda fixed, swept: seen.append(look(model_at(template.with_leaves(fixed), self._shape(key), swept))),
+            template.traceable,
             self._leaves(index, width),
         )
         return seen[0]
@@ -190,7 +200,7 @@ class Plan:
 
     @property
     def _passes(self) -> int:
-        over_time = self.request.times is not None or any("_time_" in name for name in self.request.measures)
+        over_time = self.request.times is not None or any(map(DelayMeasure.named, self.request.measures))
         return _COST_OF_TIME if over_time else 1
 
     def _choose_fits(self) -> dict[Key, Fit]:

@@ -108,7 +108,7 @@ def trace_answer(request: Request, template: Template, shape: Shape, swept: dict
     """
 
     def answer(fixed: dict[str, Any], swept: dict[str, Any]) -> tuple[dict[str, Array], Array]:
-        model = model_at(dataclasses.replace(template, leaves=fixed), shape, swept)
+        model = model_at(template.with_leaves(fixed), shape, swept)
         at = request.gradients_at(model)
 
         def shifted(shifts: Iterable[Array]) -> tuple[dict[str, Array], Any]:
@@ -128,7 +128,7 @@ def trace_answer(request: Request, template: Template, shape: Shape, swept: dict
         }, status
 
     with imposing(fit):
-        return trace(answer, template.leaves, swept)
+        return trace(answer, template.traceable, swept)
 
 
 def _slope(name: str, by: str) -> str:

@@ -1,5 +1,6 @@
 """A model that lacks its swept parameters."""
 
+import dataclasses
 import reprlib
 from collections.abc import Mapping
 from typing import Any, Self
@@ -11,6 +12,7 @@ from prioq_jax._pytrees import pytree, static
 from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import with_values
+from prioq_jax.framework.parameters.parameterised import without_cautions
 from prioq_jax.sweeping.columns import plain
 
 
@@ -42,6 +44,15 @@ class Template:
         values = self.leaves | dict(self.statics)
         return {name: values[name] for name in inspection.parameters(self.cls) if name in values}
 
+    @property
+    def traceable(self) -> dict[str, Any]:
+        """The leaves but for those that shape the method, which the model has to see."""
+        parameters = inspection.parameters(self.cls)
+        return {name: value for name, value in self.leaves.items() if not parameters[name].shapes_method}
+
+    def with_leaves(self, leaves: Mapping[str, Any]) -> Self:
+        return dataclasses.replace(self, leaves=self.leaves | dict(leaves))
+
     def record(self) -> dict[str, Any]:
         """The fixed values for JSON. Those at their default are left out, since a release may add more of them."""
         record = {}
@@ -55,6 +66,7 @@ class Template:
     def filled(self, swept: Mapping[str, Any]) -> Model:
         """The checked model with these values for parameters, and for single entries."""
         whole = {name: value for name, value in swept.items() if name in inspection.parameters(self.cls)}
-        model = self.cls(**self.fixed, **whole)
+        with without_cautions():
+            model = self.cls(**self.fixed, **whole)
         entries = {name: value for name, value in swept.items() if name not in whole}
         return with_values(model, entries) if entries else model

@@ -18,17 +18,16 @@ from prioq_jax.framework.batching.effort import shapes_of
 from prioq_jax.framework.measures import DelayMeasure
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address, value_of, with_values
-from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.framework.parameters.kinds import Size, Threshold
 from prioq_jax.tuning import goals as aims
-from prioq_jax.tuning.goals import TINY
+from prioq_jax.tuning.goals import TINY, Limits
 
 # This many sizes are all tried unless they are costly; and more of them, until together they are.
 _ALWAYS_TRIED, _MOST_TRIED = 32, 256
 _COST_OF_A_DELAY = 4
 _GROWTH = 4
 # No target is given up on below these sizes, unless larger ones are costly.
-_HORIZON, _HORIZON_IF_SWAMPED = 64, 1024
+_HORIZON, _HORIZON_IF_SWAMPED = 64, 16_384
 # The height above its limit of a measure that is NaN.
 _FAILED = 1e6
 # Changes in a measure's logarithm below this are noise.
@@ -41,13 +40,14 @@ class Unreachable(ValueError):
     """No size meets the targets."""
 
 
-def dimension(model: Model, name: str, *, at_most: Mapping[Any, Values]) -> Any:
+def dimension(model: Model, name: str, *, at_most: Limits = None, at_least: Limits = None) -> Any:
     """The smallest whole value of the size `name` at which every measure is within its limit.
 
     Args:
         model: gives every other parameter.
         name: a size, such as "buffer", "servers" or "class_buffers[1]".
         at_most: a limit for each measure, which is a name such as "high_loss" or a function of the `Solution`.
+        at_least: lower limits, such as {"high_service_level(20)": 0.8}.
 
     Returns:
         An int; or an array of them, if the model or the limits are batched.
@@ -66,9 +66,9 @@ def dimension(model: Model, name: str, *, at_most: Mapping[Any, Values]) -> Any:
             field for field, parameter in inspection.parameters(model).items() if isinstance(parameter, Size)
         )
         raise ValueError(f"{name} is not one size. {type(model).__name__} has {known or 'none'}; use tune for the rest")
-    if isinstance(at_most, Mapping) and not at_most:
-        raise ValueError("at_most needs a limit to size for, as in {'high_loss': 1e-9}")
-    sizes = _Sizes(model, name, at_most)
+    if all(limits is None or (isinstance(limits, Mapping) and not limits) for limits in (at_most, at_least)):
+        raise ValueError("at_least or at_most needs a limit to size for, as in at_most={'high_loss': 1e-9}")
+    sizes = _Sizes(model, name, at_most, at_least)
     sizes.try_modest_range()
     found = np.array([_smallest(sizes, problem) for problem in range(len(sizes.limits))], int)
     return found.reshape(sizes.batch) if sizes.batch else found.item()
@@ -77,10 +77,11 @@ def dimension(model: Model, name: str, *, at_most: Mapping[Any, Values]) -> Any:
 class _Sizes:
     """The model at each size that has been solved. All problems of a batch share these solves."""
 
-    def __init__(self, model: Model, name: str, at_most: Mapping[Any, Values]) -> None:
+    def __init__(self, model: Model, name: str, at_most: Limits, at_least: Limits) -> None:
         self.model = model
         self.name = name
         self.at_most = at_most
+        self.at_least = at_least
         self.solved: dict[int, np.ndarray] = {}  # each [P, limits]
         parameter: Any = address(model, name).parameter
         self.largest = parameter.high
@@ -119,7 +120,7 @@ class _Sizes:
         errors = []
         for size in range(low, low + 3):
             try:
-                return size, aims.limit_goals(self._at(size), self.at_most)
+                return size, aims.limit_goals(self._at(size), self.at_most, self.at_least)
             except ValueError as error:
                 errors.append(error)
         raise errors[0]
@@ -180,6 +181,7 @@ class _Trend:
         self.sizes = np.array(sorted(sizes.solved))
         self.measures = np.array([sizes.solved[size][problem] for size in self.sizes])
         self.limits = sizes.limits[problem]
+        self.signs = aims.signs_of(sizes.goals)
         self.missed = ~(self.measures <= self.limits)  # [size, limit]
         # How far above its limit each measure is: in logarithms, along which a loss falls in a straight line.
         positive = (self.limits > 0) & ~(self.measures < 0).any(axis=0)
@@ -219,7 +221,8 @@ class _Trend:
     @property
     def is_swamped(self) -> bool:
         """Whether the largest size so far loses everything, or is unstable, which hides how far off the answer is."""
-        return bool((self.missed[-1] & ~(abs(self.measures[-1] - 1) > 1e-3)).any())
+        worst_share = np.where(self.signs > 0, 1, 0)
+        return bool((self.missed[-1] & ~(abs(self.measures[-1] - worst_share) > 1e-3)).any())
 
     def hopeless(self, largest: int) -> np.ndarray:
         """For each limit, at how many of the last sizes in a row its measure showed no sign of ever reaching it.
@@ -273,15 +276,16 @@ def _next_larger(sizes: _Sizes, trend: _Trend, problem: int) -> int:
         return min(max(math.ceil(guess), last + 2 ** max(guesses - 3, 0)), furthest)
 
     horizon = max(_HORIZON_IF_SWAMPED if trend.is_swamped else _HORIZON, 2 * sizes.landmark())
+    worsening = "rising" if trend.signs[verdicts.argmax()] > 0 else "falling"
     if verdicts.max() < 2 or last < horizon:
         if not sizes.is_costly(furthest):
             return furthest
         nearer = min(last + max(last // 2, 2), furthest)
         if not verdicts.any() or (last < horizon and not sizes.is_costly(nearer)):
             return nearer
-        outlook = "seems to have levelled off or to be rising, and larger sizes were too costly to try"
+        outlook = f"seems to have levelled off or to be {worsening}, and larger sizes were too costly to try"
     else:
-        outlook = "has levelled off or is rising, so a larger size will not help"
+        outlook = f"has levelled off or is {worsening}, so a larger size will not help"
     reason = f"it {outlook}. Lower the load or relax the limit"
     raise _unreachable(sizes, trend, problem, int(verdicts.argmax()), reason)
 
@@ -289,14 +293,16 @@ def _next_larger(sizes: _Sizes, trend: _Trend, problem: int) -> int:
 def _unreachable(sizes: _Sizes, trend: _Trend, problem: int, limit: int, reason: str) -> Unreachable:
     index = ", ".join(map(str, np.unravel_index(problem, sizes.batch)))
     label = sizes.goals[limit].label
-    value = trend.measures[-1, limit]
-    state = f"{label} is {value:.6g}, above its limit of {trend.limits[limit]:.6g}"
+    sign = trend.signs[limit]
+    value = sign * trend.measures[-1, limit]
+    state = f"{label} is {value:.6g}, {'above' if sign > 0 else 'below'} its limit of {sign * trend.limits[limit]:.6g}"
     if math.isnan(value):
         state = f"{label} is NaN"
         reason = "solve the model at that size to see why; it may be unstable"
     elif (met := trend.sizes[~trend.missed[:, limit]]).size:
         reason = f"it is within the limit at {met[-1]}, but there another limit is missed. Relax one of them"
+    noun = f"number of {sizes.name}" if sizes.name.endswith("s") else sizes.name
     return Unreachable(
-        f"no {sizes.name} meets the targets{f' at index {index}' if index else ''}: "
+        f"no {noun} meets the targets{f' at index {index}' if index else ''}: "
         f"at {sizes.name} = {trend.sizes[-1]}, {state}; {reason}"
     )

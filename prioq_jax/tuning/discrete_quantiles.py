@@ -15,7 +15,7 @@ def smooth_measures(goals: Sequence[Goal], model: Model, problems: Problems) -> 
     """The goals [P, goals], with a smooth stand-in for each limited quantile that is a staircase.
 
     The p-quantile is at most t exactly when P(delay > t) is at most 1 − p. So t plus the logarithm of their ratio
-    meets the limit t at just the same settings.
+    meets the limit t at just the same settings. It is at least t when that holds the other way for P(delay ≥ t).
     """
     limited = {k: DelayMeasure.named(goal.label) for k, goal in enumerate(goals) if k and inspection.is_discrete(model)}
     stairs = {k: delay for k, delay in limited.items() if delay and delay.figure == "quantile"}
@@ -23,7 +23,9 @@ def smooth_measures(goals: Sequence[Goal], model: Model, problems: Problems) -> 
     values = evaluate([goals[k] for k in plain], model, (len(problems.picks),), problems.picks[:, plain])
     columns = dict(zip(plain, values.T, strict=True))
     for k, (cls, kind, _, level) in stairs.items():
-        limit = problems.limits[:, k - 1]
-        tail = jnp.diagonal(getattr(model, kind)(cls).sf(jnp.floor(jnp.where(limit < jnp.inf, limit, 0))))
-        columns[k] = jnp.minimum(limit, 1 / TINY) + jnp.log(jnp.maximum(tail, TINY) / (1 - (level or 0)))
+        sign = goals[k].sign
+        signed_limit = problems.limits[:, k - 1]
+        limit = sign * jnp.where(signed_limit < jnp.inf, signed_limit, 0)
+        tail = jnp.diagonal(getattr(model, kind)(cls).sf(jnp.floor(limit) if sign > 0 else jnp.ceil(limit) - 1))
+        columns[k] = jnp.minimum(signed_limit, 1 / TINY) + sign * jnp.log(jnp.maximum(tail, TINY) / (1 - (level or 0)))
     return jnp.stack([columns[k] for k in range(len(goals))], axis=1)

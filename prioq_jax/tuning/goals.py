@@ -1,4 +1,7 @@
-"""The measures that are minimised or limited, and how far a point is from its limits."""
+"""The measures that are optimised or limited, and how far a point is from its limits.
+
+The searches know only "least" and "at most". A measure that should be large is negated for them, and so is its limit.
+"""
 
 import dataclasses
 import math
@@ -22,6 +25,7 @@ from prioq_jax.framework.results.solution import Solution
 from prioq_jax.framework.results.status import StatusWarning
 
 Measure = str | Callable[[Solution], Values]
+Limits = Mapping[Any, Values] | None
 
 TINY = 1e-300
 
@@ -34,22 +38,42 @@ class Goal:
     function: Callable[[Solution], Values] | None = None
     # A function that closes over an array, of weights say, stands for a batch of measures.
     shape: tuple[int, ...] = ()
+    sign: int = 1  # −1 if more is better
 
 
-def objective_goal(model: Model, minimize: Measure) -> Goal:
-    return _goal(model, minimize, "objective")
+def objective_goal(model: Model, minimize: Measure | None, maximize: Measure | None) -> Goal:
+    if minimize is not None and maximize is None:
+        return _goal(model, minimize, "objective")
+    if maximize is not None and minimize is None:
+        return dataclasses.replace(_goal(model, maximize, "objective"), sign=-1)
+    raise ValueError("give one of minimize and maximize; any other measure can have a limit, in at_most or at_least")
 
 
-def limit_goals(model: Model, at_most: Mapping[Measure, Values]) -> tuple[tuple[Goal, ...], list[np.ndarray]]:
-    """The limited measures, and their limits."""
-    if not isinstance(at_most, Mapping):
-        raise ValueError(f"at_most must map measures to limits, as in {{'high_loss': 1e-6}}; got {at_most!r}")
-    goals = tuple(_goal(model, key, f"limit_{number}") for number, key in enumerate(at_most, 1))
-    limits = [as_float64(f"the limit on {g.label}", limit) for g, limit in zip(goals, at_most.values(), strict=True)]
-    require_concrete(limits)
-    for goal, limit in zip(goals, limits, strict=True):
-        Requirement(limit > -math.inf, limit, f"the limit on {goal.label} must be a number; got {{}}").enforce()
-    return goals, limits
+def limit_goals(model: Model, at_most: Limits, at_least: Limits) -> tuple[tuple[Goal, ...], list[np.ndarray]]:
+    """The limited measures, and their limits as the searches see them."""
+    goals: list[Goal] = []
+    limits = []
+    for sign, given in ((1, at_most), (-1, at_least)):
+        if given is not None and not isinstance(given, Mapping):
+            argument, example = ("at_most", "'high_loss': 1e-6") if sign > 0 else ("at_least", "'low_throughput': 0.5")
+            raise ValueError(f"{argument} must map measures to limits, as in {{{example}}}; got {given!r}")
+        for key, limit in (given or {}).items():
+            goal = dataclasses.replace(_goal(model, key, f"limit_{len(goals) + 1}"), sign=sign)
+            goals.append(goal)
+            limits.append(sign * _checked_limit(goal, limit))
+    return tuple(goals), limits
+
+
+def _checked_limit(goal: Goal, given: Values) -> np.ndarray:
+    limit = as_float64(f"the limit on {goal.label}", given)
+    require_concrete(limit)
+    can_be_met = goal.sign * limit > -math.inf
+    Requirement(can_be_met, limit, f"the limit on {goal.label} must be a number; got {{}}").enforce()
+    return limit
+
+
+def signs_of(goals: Sequence[Goal]) -> np.ndarray:
+    return np.array([goal.sign for goal in goals], float)
 
 
 def distinctly_labelled(goals: Sequence[Goal]) -> tuple[Goal, ...]:
@@ -78,7 +102,7 @@ def _goal(model: Model, key: Measure, unnamed: str) -> Goal:
     if isinstance(key, str) and _is_parameter(model, key):
         place = address(model, key)
         if not (place.is_number or place.is_size) or value_of(model, key) is None:
-            raise ValueError(f"{key} does not hold one number, so it can be neither minimised nor limited")
+            raise ValueError(f"{key} does not hold one number, so it can be neither optimised nor limited")
         return Goal(key)
     if isinstance(key, str):
         if (members := expand(model, [key])) != [key]:
@@ -145,11 +169,12 @@ def picks_of(goals: Sequence[Goal], batch: tuple[int, ...]) -> np.ndarray:
 
 
 def evaluate(goals: Sequence[Goal], model: Model, batch: tuple[int, ...], picks: Values) -> Values:
-    """The goals [P, goals] on a model that broadcasts to `batch`. A function sees one point at a time."""
+    """The signed goals [P, goals] on a model that broadcasts to `batch`. A function sees one point at a time."""
     solution: Any = model.solve() if any(goal.function for goal in goals) else None
     known = {} if solution is None else solution.to_dict()
     known |= {goal.label: value_of(model, goal.label) for goal in goals if _is_parameter(model, goal.label)}
-    known |= measure(model, [goal.label for goal in goals if not goal.function and goal.label not in known])[0]
+    missing = dict.fromkeys(goal.label for goal in goals if not goal.function and goal.label not in known)
+    known |= measure(model, missing)[0]
     xp = namespace(known, picks)
 
     def flat(values: Values) -> Values:
@@ -161,7 +186,7 @@ def evaluate(goals: Sequence[Goal], model: Model, batch: tuple[int, ...], picks:
         values = jax.vmap(lambda one, k: jnp.ravel(function(one))[k])(jax.tree.map(flat, solution), pick)
         return xp.where(flat(solution.ok), values, np.nan)
 
-    return xp.stack([column(goal, picks[:, k]) for k, goal in enumerate(goals)], axis=-1).astype(float)
+    return xp.stack([column(goal, picks[:, k]) for k, goal in enumerate(goals)], axis=-1) * signs_of(goals)
 
 
 def evaluate_quietly(goals: Sequence[Goal], model: Model, batch: tuple[int, ...]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,15 @@ from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.framework.results.solution import Solution
 from prioq_jax.framework.results.status import describe_failures
 from prioq_jax.framework.results.tables import Tabular, cell
+
+
+class Limit(NamedTuple):
+    measure: str
+    value: np.ndarray
+    is_upper: bool
+
+    def is_met(self, by: np.ndarray) -> bool:
+        return bool(np.all(by <= self.value if self.is_upper else by >= self.value))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,8 +43,9 @@ class Tuned(Tabular):
     converged: Values
     history: dict[str, np.ndarray]
     _objective: str
+    _superlative: str  # "least" or "greatest"
     _measures: dict[str, np.ndarray]
-    _limits: dict[str, np.ndarray]
+    _limits: tuple[Limit, ...]
     _bounds: dict[str, tuple[Values, Values]]
     _thresholds: tuple[str, ...]
 
@@ -49,10 +59,11 @@ class Tuned(Tabular):
         for name, value in self.values.items():
             lower, upper = map(cell, self._bounds[name])
             rows.append([name, _settings(value), f"{lower} to {upper}"])
-        rows.append([self._objective, cell(self._measures[self._objective]), "least"])
-        for name, limit in self._limits.items():
-            missed = "" if np.all(self._measures[name] <= limit) else "NOT MET: "
-            rows.append([name, cell(self._measures[name]), f"{missed}at most {cell(limit)}"])
+        rows.append([self._objective, cell(self._measures[self._objective]), self._superlative])
+        for limit in self._limits:
+            found = self._measures[limit.measure]
+            asked = f"at {'most' if limit.is_upper else 'least'} {cell(limit.value)}"
+            rows.append([limit.measure, cell(found), asked if limit.is_met(found) else f"NOT MET: {asked}"])
         return rows
 
     def _caption(self) -> tuple[str, str]:

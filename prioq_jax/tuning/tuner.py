@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,11 +15,11 @@ from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import with_values
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.tuning import goals as aims
-from prioq_jax.tuning.goals import Measure, Problems
+from prioq_jax.tuning.goals import Limits, Measure, Problems
 from prioq_jax.tuning.search import SOLVES_IN_A_SEARCH, best_paths, settings_for
 from prioq_jax.tuning.sizes import Sizes, best_sizes, most_tried_in_full
 from prioq_jax.tuning.trajectories import Paths, Score
-from prioq_jax.tuning.tuned import Tuned
+from prioq_jax.tuning.tuned import Limit, Tuned
 from prioq_jax.tuning.variables import read_vary
 
 
@@ -27,11 +27,13 @@ def tune(
     model: Model,
     *,
     vary: Mapping[str, tuple[Values, Values] | range],
-    minimize: Measure,
-    at_most: Mapping[Any, Values] | None = None,
+    minimize: Measure | None = None,
+    maximize: Measure | None = None,
+    at_most: Limits = None,
+    at_least: Limits = None,
     optimizer: Any = None,
 ) -> Tuned:
-    """Find the settings that make one measure least while others stay within limits.
+    """Find the settings that make one measure least, or greatest, while others stay within limits.
 
     Args:
         model: gives every parameter that does not vary. A batch of models is a batch of problems.
@@ -39,7 +41,9 @@ def tune(
             "admit_below[1]" picks one entry of a list.
         minimize: a measure's name, such as "low_loss" or "low_waiting_time_quantile(0.99)", or a function of the
             `Solution` of one point.
+        maximize: such a measure, in place of `minimize`.
         at_most: a limit for each measure, named or computed in the same way. Arrays of limits broadcast with the model.
+        at_least: lower limits, such as {"high_service_level(20)": 0.8}.
         optimizer: an optax optimizer to take the first steps from each start, in place of Adam. It sees each
             parameter scaled to [0, 1]. Quasi-Newton steps then finish on the limits, so its settings matter little.
 
@@ -57,7 +61,7 @@ def tune(
     aims.require_model(model)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer must be an optax optimizer, such as optax.adam(0.05); got {optimizer!r}")
-    request = _Request(model, vary, minimize, {} if at_most is None else at_most, optimizer)
+    request = _Request(model, vary, optimizer, _Targets(minimize, maximize, at_most, at_least))
     paths = request.search(request.limits)
     tuned = request.checked(paths)
     # A whole number or a bound can sit on a limit to the last digit, and a fresh solve may round the other way.
@@ -68,18 +72,24 @@ def tune(
     return tuned
 
 
+class _Targets(NamedTuple):
+    minimize: Measure | None
+    maximize: Measure | None
+    at_most: Limits
+    at_least: Limits
+
+
 class _Request:
     """A checked call of `tune`. Its paths list the sizes first, then the real parameters, then the goals."""
 
-    def __init__(
-        self, model: Model, vary: Mapping[str, Any], minimize: Measure, at_most: Mapping[Any, Values], optimizer: Any
-    ) -> None:
+    def __init__(self, model: Model, vary: Mapping[str, Any], optimizer: Any, targets: _Targets) -> None:
         self.model = model
         self.vary = vary
         self.variables, self.spans = read_vary(model, vary)
         example = self._example()
-        limited, self.limits = aims.limit_goals(example, at_most)
-        self.goals = aims.distinctly_labelled((aims.objective_goal(example, minimize), *limited))
+        limited, self.limits = aims.limit_goals(example, targets.at_most, targets.at_least)
+        objective = aims.objective_goal(example, targets.minimize, targets.maximize)
+        self.goals = aims.distinctly_labelled((objective, *limited))
         bounds = [bound for variable in self.variables for bound in (variable.lower, variable.upper)]
         self.batch = aims.batch_shape(model, self.goals, [*self.limits, *bounds])
         if 0 in self.batch:
@@ -146,7 +156,10 @@ class _Request:
         found = {name: x.astype(int) if isinstance(self.vary[name], range) else x for name, x in found.items()}
         model, solution, measures = self._solved(found)
         solved = ~np.isnan(measures).any(axis=1)
-        history = np.moveaxis(paths.without_pauses().points, 2, 0).reshape(len(names + labels), *self.batch, -1)
+        signs = aims.signs_of(self.goals)
+        points = paths.without_pauses().points * np.append(np.ones(len(names)), signs)
+        history = np.moveaxis(points, 2, 0).reshape(len(names + labels), *self.batch, -1)
+        limited = zip(self.goals[1:], self.limits, strict=True)
         bounds = {name: (span[0], span[-1]) for name, span in self.spans.items()}
         return Tuned(
             model=model,
@@ -156,8 +169,9 @@ class _Request:
             converged=self._shaped(solved & paths.converged),
             history=dict(zip(names + labels, history, strict=True)),
             _objective=labels[0],
-            _measures=dict(zip(labels, measures.T.reshape(-1, *self.batch), strict=True)),
-            _limits=dict(zip(labels[1:], self.limits, strict=True)),
+            _superlative="least" if self.goals[0].sign > 0 else "greatest",
+            _measures=dict(zip(labels, (measures * signs).T.reshape(-1, *self.batch), strict=True)),
+            _limits=tuple(Limit(goal.label, goal.sign * limit, is_upper=goal.sign > 0) for goal, limit in limited),
             _bounds=bounds | {variable.name: (variable.lower, variable.upper) for variable in self.variables},
             _thresholds=tuple(variable.name for variable in self.variables if variable.is_threshold),
         )

@@ -219,7 +219,7 @@ def two_traps(self, s):
 @pytest.mark.parametrize(
     ("events", "message"),
     [
-        (unbounded, "unbounded or too large.*n=20001"),
+        (unbounded, "unbounded or too large.*n=2\\d{6}"),
         (two_traps, r"2 closed classes.*n=-?1.*n=-?1"),
         (lambda self, s: [pq.Event(when=s.n < self.rate, rate=1, move={"n": 1})], "`when` depends on a real parameter"),
         (lambda self, s: [pq.Event(when=s.n < 1, rate=1, move={"m": 1})], "unknown state variable 'm'"),

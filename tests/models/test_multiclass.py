@@ -160,7 +160,8 @@ def test_names_and_starts():
         ({"class_buffers": [1, 2]}, "class_buffers has 2 entries"),
         ({"push_out": [0, 2, 0]}, "push_out must be between 0 and 1; got 2 at index 1"),
         ({"preemptive": "yes"}, "preemptive"),
-        ({"buffer": 1000, "class_buffers": None}, "1,006,011,010 states, past the limit of 200,000"),
+        ({"admit_ramp": 0}, "admit_ramp must be a finite number above 0"),
+        ({"admit_counts": "served"}, "admit_counts.*waiting, present"),
     ],
 )
 def test_bad_input_is_named(changes, message):

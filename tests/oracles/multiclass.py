@@ -17,11 +17,21 @@ class System:
         self.buffer, self.servers, self.preemptive, count = buffer, servers, preemptive, len(rates)
         self.class_buffers = options.get("class_buffers", [math.inf] * count)
         self.admit_below = options.get("admit_below", [math.inf] * count)
+        self.admit_ramp = options.get("admit_ramp", [1] * count)
+        self.counts_present = options.get("admit_counts") == "present"
         self.push_out = options.get("push_out", [0] * count)
         self.abandon_rates = options.get("abandon_rates", [0] * count)
 
     def arrival(self, state, customer):
         """Yield the probability, the next state, and who is lost."""
+        enters = self.passes(customer[0], sum(map(len, state))) if self.counts_present else 1
+        yield 1 - enters, state, (customer[0], "refused")
+        yield from ((enters * chance, after, lost) for chance, after, lost in self.entry(state, customer))
+
+    def passes(self, k, count):
+        return min(max((mpf(self.admit_below[k]) - count) / self.admit_ramp[k], 0), 1)
+
+    def entry(self, state, customer):
         (serving, waiting), k = state, customer[0]
         if len(serving) < self.servers:
             yield 1, (_last(serving, customer), waiting), None
@@ -34,7 +44,7 @@ class System:
         else:
             chance = 0
             if self.has_class_room(waiting, k) and len(waiting) < self.buffer:
-                chance = min(max(mpf(self.admit_below[k]) - len(waiting), 0), 1)
+                chance = 1 if self.counts_present else self.passes(k, len(waiting))
                 yield chance, (serving, _last(waiting, customer)), None
             elif self.has_class_room(waiting, k) and waiting and waiting[-1][0] > k:
                 chance = mpf(self.push_out[k])
@@ -65,12 +75,26 @@ class System:
         events = [(p * rate, lost, served) for state, p in pmf.items() for rate, _, lost, served in self.events(state)]
         for k, offered in enumerate(self.rates):
             lost = sum(flow for flow, lost, _ in events if lost and lost[0] == k)
-            admitted = offered - sum(flow for flow, lost, _ in events if lost == (k, "refused"))
+            refused = sum(flow for flow, lost, _ in events if lost == (k, "refused"))
+            arrivals = [(p * q, lost) for state, p in pmf.items() for q, _, lost in self.arrival(state, (k, False))]
+            admitted = offered * sum(chance for chance, lost in arrivals if lost != (k, "refused"))
+            pushed_out = sum(
+                p * rate * chance
+                for state, p in pmf.items()
+                for j, rate in enumerate(self.rates)
+                for chance, _, lost in self.arrival(state, (j, False))
+                if lost == (k, False)
+            )
             queue = sum(p * state[1].count((k, False)) for state, p in pmf.items())
-            present = queue + sum(p * state[0].count((k, False)) for state, p in pmf.items())
+            in_service = sum(p * state[0].count((k, False)) for state, p in pmf.items())
+            present = queue + in_service
             values = {"loss": lost / offered, "throughput": sum(flow for flow, _, done in events if done == (k, False))}
-            values |= {"mean_queue": queue, "mean_in_system": present, "mean_wait": queue / admitted}
-            found.append(values | {"mean_sojourn": present / admitted})
+            values |= {"mean_queue": queue, "mean_in_system": present, "utilisation": in_service / self.servers}
+            values |= {"refused": refused / offered, "pushed_out": pushed_out / offered}
+            values |= {"abandoned": queue * self.abandon_rates[k] / offered}
+            found.append(
+                values | ({"mean_wait": queue / admitted, "mean_sojourn": present / admitted} if admitted else {})
+            )
         return found
 
     def delay_tail(self, k, times, waiting_only):

@@ -103,7 +103,7 @@ def is_inside_jit() -> bool:
 def shapes_of(function: Any, model: Any, points: int) -> Any:
     """`jax.eval_shape`, with the kernels that a call for so many points will use, so that they are traced once."""
     with imposing(_imposed.get() or _shared_fit(points)):
-        return jax.eval_shape(lambda model: function(model), model)
+        return jax.eval_shape(lambda values: function(model._unchecked(**values)), model._traceable_values())
 
 
 def _shared_fit(points: int) -> Fit:

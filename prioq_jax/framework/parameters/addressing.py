@@ -9,7 +9,7 @@ import numpy as np
 from prioq_jax._names import unknown
 from prioq_jax.framework.parameters.arrays import as_float64, namespace
 from prioq_jax.framework.parameters.kinds import Parameter, Real, Size
-from prioq_jax.framework.parameters.parameterised import Parameterised
+from prioq_jax.framework.parameters.parameterised import Parameterised, without_cautions
 
 M = TypeVar("M", bound=Parameterised)
 
@@ -67,7 +67,8 @@ def with_values(model: M, values: Mapping[str, Any]) -> M:
             changes[field] = namespace(value, entries).where(
                 np.arange(count) == entry % count, value[..., None], entries
             )
-    return model.replace(**changes)
+    with without_cautions():
+        return model.replace(**changes)
 
 
 def _entries(model: Parameterised, name: str, value: Any) -> Any:

@@ -42,10 +42,15 @@ def all_hold(requirements: Iterable[Requirement]) -> Values:
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """A static parameter is part of a model's shape; any other holds leaves with `core_ndim` axes per point."""
+    """A static parameter is part of a model's shape; any other holds leaves with `core_ndim` axes per point.
+
+    A model may look at the value of one that `shapes_method`, to choose a cheaper solver. So tools leave it concrete
+    where they can.
+    """
 
     doc: str
     core_ndim: int = dataclasses.field(default=0, kw_only=True)
+    shapes_method: bool = dataclasses.field(default=False, kw_only=True)
     static: ClassVar[bool] = False
 
     def coerce(self, name: str, value: Any) -> Any:

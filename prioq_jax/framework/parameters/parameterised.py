@@ -1,6 +1,8 @@
 """A class of declared parameters as a checked, frozen dataclass and a pytree."""
 
 import collections
+import contextlib
+import contextvars
 import dataclasses
 import inspect
 from collections.abc import Iterator
@@ -10,12 +12,26 @@ import jax
 import numpy as np
 
 from prioq_jax._names import unknown
+from prioq_jax._warnings import warn_user
 from prioq_jax.framework.parameters.arrays import Values, is_traced, namespace
 from prioq_jax.framework.parameters.kinds import Parameter, Requirement, declare
 
 
 class ParameterNameError(ValueError, TypeError):
     """A missing or unknown parameter: bad input, and also what Python calls a wrong keyword."""
+
+
+_is_for_a_tool = contextvars.ContextVar("building for a tool", default=False)
+
+
+@contextlib.contextmanager
+def without_cautions() -> Iterator[None]:
+    """For the models that a tool tries out: their values are not the user's."""
+    token = _is_for_a_tool.set(True)
+    try:
+        yield
+    finally:
+        _is_for_a_tool.reset(token)
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(declare,))
@@ -50,6 +66,9 @@ class Parameterised:
         if not all(is_traced(leaf) for _, leaf in self._named_leaves()):
             for requirement in self._all_requirements():
                 requirement.enforce()
+        if not _is_for_a_tool.get():
+            for caution in self._cautions():
+                warn_user(caution, UserWarning)
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some parameters changed."""
@@ -66,6 +85,15 @@ class Parameterised:
         """The parameters that hold leaves. As a pytree it keeps their order, which a plain dict would not."""
         return collections.OrderedDict((name, getattr(self, name)) for name in self._leaf_names())
 
+    def _traceable_values(self) -> dict[str, Any]:
+        """Those but for the ones that shape the method, and are known and the same at every point."""
+
+        def stays_concrete(name: str, value: Any) -> bool:
+            parameter = self._parameters[name]
+            return parameter.shapes_method and not is_traced(value) and np.ndim(value) <= parameter.core_ndim
+
+        return {name: value for name, value in self._real_values().items() if not stays_concrete(name, value)}
+
     def _core_shape(self, name: str) -> tuple[int, ...]:
         """A leaf's shape at one point. It is kept with the sizes, so it is known in any layout of the batch."""
         return dict(vars(self)["_core_shapes"])[name]
@@ -77,6 +105,10 @@ class Parameterised:
 
     def _requirements(self) -> Iterator[Requirement]:
         """Conditions that tie leaves together. The parameters' stand-ins must meet them."""
+        yield from ()
+
+    def _cautions(self) -> Iterator[str]:
+        """What is allowed but probably not meant, as far as concrete values show it."""
         yield from ()
 
     def _entries(self, field: str, value: Values) -> Values:

@@ -15,6 +15,14 @@ from prioq_jax.framework.results.status import Status
 from prioq_jax.markov.slopes import complementary, ratio
 
 
+class LossParts(NamedTuple):
+    """The chances that an offered customer is lost in each way."""
+
+    refused: Array
+    pushed_out: Array
+    abandoned: Array
+
+
 @pytree
 class ClassMeasures:
     """Long-run measures of one class.
@@ -27,6 +35,10 @@ class ClassMeasures:
         mean_in_system: the time-average number present.
         mean_wait: `mean_queue` over the admitted rate, so a customer who is pushed out counts until it leaves.
         mean_sojourn: `mean_in_system` over the admitted rate.
+        refused: the part of `loss` that is turned away on arrival.
+        pushed_out: the part that loses its place to a higher class, or finds none after a preemption.
+        abandoned: the part that gives up waiting.
+        utilisation: the share of the servers' time that the class takes.
     """
 
     loss: Array
@@ -36,12 +48,29 @@ class ClassMeasures:
     mean_in_system: Array
     mean_wait: Array
     mean_sojourn: Array
+    refused: Array
+    pushed_out: Array
+    abandoned: Array
+    utilisation: Array
 
     @classmethod
     def per_offered(
-        cls, *, offered: Array, lost: Array, admitted: Array, served: Array, waiting: Array, present: Array, **more: Any
+        cls,
+        *,
+        offered: Array,
+        capacity: Values,
+        lost: Array,
+        admitted: Array,
+        served: Array,
+        waiting: Array,
+        present: Array,
+        parts: LossParts | None = None,
+        **more: Any,
     ) -> Any:
         """From the `offered` rate and, per offered customer, the chance of each fate and the time spent.
+
+        `capacity` is the rate at which all the servers together would serve the class. Without `parts`, all who are
+        lost are refused.
 
         Nothing is divided by the rate, so a class without traffic gets its limit. One that is never admitted waits 0,
         unless it is present all the same: then it is starved, and waits for ever.
@@ -51,16 +80,28 @@ class ClassMeasures:
             return jnp.where((admitted == 0) & (time > 0), jnp.inf, ratio(time, admitted))
 
         lost, served = complementary(lost, served)
+        loss = _at_most_one(lost)
+        nobody = jnp.zeros_like(loss)
+        refused, pushed_out, abandoned = (loss, nobody, nobody) if parts is None else map(_at_most_one, parts)
         return cls(
-            loss=jnp.where(lost > 1, lost - jax.lax.stop_gradient(lost - 1), lost),
+            loss=loss,
             loss_rate=offered * lost,
             throughput=offered * served,
             mean_queue=offered * waiting,
             mean_in_system=offered * present,
             mean_wait=per_entrant(waiting),
             mean_sojourn=per_entrant(present),
+            refused=refused,
+            pushed_out=pushed_out,
+            abandoned=abandoned,
+            utilisation=_at_most_one(offered * served / capacity),
             **more,
         )
+
+
+def _at_most_one(share: Array) -> Array:
+    """Without the rounding error that takes it past 1, and with its derivative."""
+    return jnp.where(share > 1, share - jax.lax.stop_gradient(share - 1), share)
 
 
 def split_by_class(measures: ClassMeasures) -> tuple[ClassMeasures, ...]:

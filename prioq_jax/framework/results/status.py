@@ -1,16 +1,14 @@
 """Why a point has no answer."""
 
 import enum
-import inspect
-import warnings
-from pathlib import Path
-from types import FrameType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from prioq_jax._warnings import warn_user
 
 
 class Status(enum.IntEnum):
@@ -67,14 +65,4 @@ def warn_of_failures(status: ArrayLike, subject: str) -> None:
     if isinstance(status, jax.core.Tracer):
         return
     if failures := describe_failures(status):
-        warnings.warn(f"{subject} is NaN in places: {failures}", StatusWarning, stacklevel=_depth_in_package())
-
-
-def _depth_in_package() -> int:
-    package = str(Path(__file__).parents[2])
-    frame: FrameType | None = inspect.currentframe()
-    depth = 0
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
-        depth = depth + 1
-    return depth
+        warn_user(f"{subject} is NaN in places: {failures}", StatusWarning)

@@ -1,9 +1,10 @@
-"""`waiting_time()` and `sojourn_time()`, and their result. The model supplies the law; the rest is here."""
+"""`waiting_time()`, `sojourn_time()` and `service_level()`. The model supplies the law; the rest is here."""
 
 import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from prioq_jax._pytrees import pytree, static
@@ -40,23 +41,17 @@ class Delay(Tabular):
 
     def cdf(self, t: Values) -> Array:
         """P(delay ≤ t)."""
-        return self._evaluate("cdf", self._checked_times(t))
+        return self._evaluate("cdf", _checked_times(t))
 
     def sf(self, t: Values) -> Array:
         """P(delay > t), with its relative accuracy kept far into the tail."""
-        return self._evaluate("sf", self._checked_times(t))
+        return self._evaluate("sf", _checked_times(t))
 
     def quantile(self, p: Values) -> Array:
         """The least t with P(delay ≤ t) ≥ p, for 0 ≤ p < 1. In discrete time it is whole, so its derivative is 0."""
         levels = as_float64("p", p)
         Requirement((levels >= 0) & (levels < 1), levels, "p must be 0 or more, and below 1; got {}").enforce()
         return self._evaluate("quantile", levels)
-
-    @staticmethod
-    def _checked_times(t: Values) -> Values:
-        times = as_float64("t", t)
-        Requirement(times == times, times, "t must be a number; got {}").enforce()
-        return times
 
     def _evaluate(self, function: str, arguments: Values) -> Array:
         if not arguments.size:
@@ -102,6 +97,27 @@ def tail_at(model: Definition, kind: DelayKind, cls: str | int, function: str, t
     )
 
 
+def service_level(model: Definition, cls: str | int, t: Values) -> tuple[Array, Array]:
+    """The share of offered customers who are served after a wait of at most each t, and the status."""
+    index = _offered_class(model, "waiting_time", cls)
+    times = _checked_times(t)
+    values, status = map_points(
+        _service_level_block,
+        model,
+        functools.partial(_prepare, model, index, max(times.size, 1)),
+        subject=f"{type(model).__name__}.service_level({class_names(model._class_count)[index]!r})",
+        each=[PerPoint(times.ravel() if times.size else np.zeros(1), 1)],
+        static=(index,),
+    )
+    return with_time_axes(values if times.size else values[..., :0], status.ndim, times), status
+
+
+def _checked_times(t: Values) -> Values:
+    times = as_float64("t", t)
+    Requirement(times == times, times, "t must be a number; got {}").enforce()
+    return times
+
+
 def _offered_class(model: Definition, kind: DelayKind, cls: str | int) -> int:
     if not model._delays():
         raise ValueError(f"{type(model).__name__} has no delay distributions; solve() gives its measures")
@@ -145,6 +161,21 @@ def _tail_block(system: System, times: Array, function: str, kind: DelayKind, cl
         return value, _status_of(value, converged, status)
 
     return tail(system, times)
+
+
+def _service_level_block(system: System, times: Array, cls: int) -> tuple[Array, Array]:
+    @forward_mode
+    def in_time(system: System, times: Array) -> tuple[Array, Array]:
+        law, status = system.delay_law("waiting_time", cls)
+        served = system.share_served(cls)
+        tails = law.tails(jnp.where(times >= 0, times, 0))
+        served = jnp.asarray(tails.weight) if served is None else served
+        # Where nobody is served, the wait has no law, but the share is 0.
+        values = jnp.where((times < 0) | (served == 0), 0, jnp.where(jnp.isnan(times), jnp.nan, served * tails.cdf))
+        own = _status_of(values.sum(axis=0), tails.converged, status)
+        return values, jnp.where((served == 0) & (own == Status.UNDEFINED), np.int8(Status.OK), own)
+
+    return in_time(system, times)
 
 
 def _function_block(

@@ -31,13 +31,15 @@ def solve(model: Definition) -> Solution:
 def stationary_distribution(model: Definition) -> Distribution:
     space = model._space()
     cells = math.prod(space.shape)
-    system = model._system(Fit.EXACT)
+    subject = f"{type(model).__name__}.distribution()"
+    Work(3 * cells).refuse_oversize(subject, points=1)  # before the planning, which may take seconds
+    system = model._system_on_space()
     solving = system.work()
     pmf, status = map_points(
         _stationary_block,
         model,
         (system, solving._replace(footprint=solving.footprint + 3 * cells, output=cells)),
-        subject=f"{type(model).__name__}.distribution()",
+        subject=subject,
         shared=[space.cells],
         static=(space.shape,),
     )

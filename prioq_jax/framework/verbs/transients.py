@@ -20,7 +20,6 @@ from prioq_jax.framework.verbs.starts import Start, start_vector
 from prioq_jax.framework.verbs.times import checked_times, time_requirement, with_time_axes
 from prioq_jax.markov.evolution import observe_at
 from prioq_jax.markov.forward_mode import forward_mode
-from prioq_jax.markov.padding import Fit
 from prioq_jax.markov.uniformisation import STRIDE
 
 # The distribution and its copies, the weights of the moves, and the rates of loss.
@@ -47,7 +46,7 @@ def _follow(
 ) -> tuple[Any, Array]:
     """The distribution, with its states in these `cells` of a `box`; or without a box, the transient's measures."""
     vector = start_vector(model, start)
-    system = model._system(Fit.EXACT)
+    system = model._system_on_space()
     solving = system.work()
     output = times.size * (_VALUES_PER_STATE if box is None else math.prod(box))
     stepping = vector.shape[-1] * (_VALUES_PER_STATE + (0 if box is None else STRIDE))

@@ -13,8 +13,7 @@ from prioq_jax._pytrees import pytree
 from prioq_jax.markov.elimination.gth import factor, solve
 from prioq_jax.markov.elimination.ordering import choose_order
 from prioq_jax.markov.elimination.plan import Plan, make_plan
-from prioq_jax.markov.indexing import take
-from prioq_jax.markov.moves import Pattern
+from prioq_jax.markov.moves import Moves, Pattern
 from prioq_jax.markov.padding import Fit
 from prioq_jax.markov.stationary import Inverse
 
@@ -30,12 +29,22 @@ class SparseSolver:
 
     @classmethod
     def of(
-        cls, size: int, sources: np.ndarray, targets: np.ndarray, fit: Fit, groups: list[np.ndarray] | None = None
+        cls,
+        size: int,
+        sources: np.ndarray,
+        targets: np.ndarray,
+        fit: Fit,
+        *,
+        groups: list[np.ndarray] | None = None,
+        coordinates: np.ndarray | None = None,
     ) -> "SparseSolver":
-        """A large chain is eliminated in `groups` of states, if an order is known to be good."""
-        pattern = Pattern.of(size, sources, targets, fit)
+        """Raises `TooDense`. A large chain is eliminated in `groups` of states, if an order is known to be good.
+
+        Known `coordinates` [axes, S], which no move changes by more than 1, spare the search for an order.
+        """
         # Single states take far longer to plan than tiles, which only many points repay.
-        order = choose_order(size, sources, targets, groups, by_tiles=fit is Fit.LOOSE)
+        order = choose_order(size, sources, targets, groups, coordinates, by_tiles=fit is Fit.LOOSE)
+        pattern = Pattern.of(size, sources, targets, fit)
         return cls(pattern, make_plan(order, sources, targets, pattern, fit))
 
     @property
@@ -53,9 +62,7 @@ class SparseSolver:
         return _LANES_FOR_SINGLE_STATES if self.plan.tile == 1 else 1
 
     def net_inflow(self, rates: Array, vector: Array) -> Array:
-        pattern = self.pattern
-        flows = take(vector, pattern.sources) * rates * (pattern.sources != pattern.targets)[:, None]
-        return pattern.by_target.sum(flows) - pattern.by_source.sum(flows)
+        return Moves(self.pattern, rates).net_inflow(vector)
 
     def invert(self, rates: Array, leak: Array) -> Inverse:
         of_row = functools.partial(solve, self.plan, factor(self.plan, rates, leak))

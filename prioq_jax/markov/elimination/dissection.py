@@ -4,6 +4,8 @@ A node's distance from a fixed node changes by at most 1 along an edge, so the n
 such distances serve as coordinates, and all the parts of one depth are cut at once.
 """
 
+import functools
+
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
@@ -14,41 +16,68 @@ _LANDMARKS, _LANDMARKS_WHEN_SMALL = 6, 3
 _SMALL = 1024
 
 
-def nested_dissection(size: int, sources: np.ndarray, targets: np.ndarray, smallest: int) -> list[np.ndarray]:
-    """Groups of nodes, each cut after the parts that it separates, down to parts of `smallest` nodes."""
-    if size <= smallest:
-        return [np.arange(size)]
-    graph = csr_array((np.ones(len(sources)), (sources, targets)), shape=(size, size))
-    graph = (graph + graph.T).tocsr()
+class Graph:
+    """The moves without their directions.
 
-    # A node that is joined to very many others, as after a reset, would put all nodes within two steps of each other.
-    degrees = np.diff(graph.indptr)
-    is_hub = degrees > max(10 * np.median(degrees), np.sqrt(size))
-    nodes = np.flatnonzero(~is_hub)
-    coordinates = _coordinates(graph[nodes][:, nodes] if is_hub.any() else graph)
-    group_starts = np.full(size, len(nodes))
-    group_starts[nodes] = _dissect(coordinates, smallest)
+    A *hub* is joined to very many nodes, as after a reset. It would put all nodes within two steps of each other, so
+    distances do not pass through it, and it is eliminated last.
+    """
 
-    # Sorted by their earliest neighbours, the nodes that border on one part lie together, in few tiles.
-    earliest = np.minimum.reduceat(np.append(group_starts[graph.indices], size), graph.indptr[:-1])
-    order = np.lexsort((earliest, group_starts))
-    return np.split(order, np.flatnonzero(np.diff(group_starts[order])) + 1)
+    def __init__(self, size: int, sources: np.ndarray, targets: np.ndarray) -> None:
+        directed = csr_array((np.ones(len(sources)), (sources, targets)), shape=(size, size))
+        self._whole = (directed + directed.T).tocsr()
+        degrees = np.diff(self._whole.indptr)
+        self._is_hub = degrees > max(10 * np.median(degrees), np.sqrt(size))
+        self._nodes = np.flatnonzero(~self._is_hub)
+        self._inner = self._whole[self._nodes][:, self._nodes] if self._is_hub.any() else self._whole
+
+    @property
+    def width(self) -> int:
+        """The most nodes at one distance from an end."""
+        return int(np.bincount(self._layers).max())
+
+    def band(self) -> list[np.ndarray]:
+        """From one end to the other, which is best for a long, thin graph."""
+        return [self._nodes[np.argsort(self._layers, kind="stable")], np.flatnonzero(self._is_hub)]
+
+    def nested_dissection(self, smallest: int, coordinates: np.ndarray | None = None) -> list[np.ndarray]:
+        """Groups of nodes, each cut after the parts that it separates, down to parts of `smallest` nodes."""
+        size = len(self._is_hub)
+        group_starts = np.full(size, len(self._nodes))
+        coordinates = self._coordinates() if coordinates is None else coordinates[:, self._nodes]
+        group_starts[self._nodes] = _dissect(coordinates, smallest)
+
+        # Sorted by their earliest neighbours, the nodes that border on one part lie together, in few tiles.
+        earliest = np.minimum.reduceat(np.append(group_starts[self._whole.indices], size), self._whole.indptr[:-1])
+        order = np.lexsort((earliest, group_starts))
+        return np.split(order, np.flatnonzero(np.diff(group_starts[order])) + 1)
+
+    @functools.cached_property
+    def _components(self) -> np.ndarray:
+        return csgraph.connected_components(self._inner, connection="strong")[1]
+
+    @functools.cached_property
+    def _layers(self) -> np.ndarray:
+        return self._distances_from_farthest(self._distances_from_farthest(np.zeros(len(self._nodes))))
+
+    def _coordinates(self) -> np.ndarray:
+        """Each node's distances [landmarks, N] from far-flung nodes."""
+        found = [self._layers]
+        while len(found) < (_LANDMARKS if len(self._nodes) > _SMALL else _LANDMARKS_WHEN_SMALL):
+            found.append(self._distances_from_farthest(np.min(found, axis=0)))
+        return np.array(found)
+
+    def _distances_from_farthest(self, remoteness: np.ndarray) -> np.ndarray:
+        """Within each component. Components that are apart are laid end to end."""
+        sizes = np.bincount(self._components)
+        farthest = _best_of_each(remoteness, self._components, sizes)
+        distances = csgraph.dijkstra(self._inner, indices=farthest, unweighted=True, min_only=True).astype(int)
+        return distances + starts_of(sizes + 1)[self._components]
 
 
-def _coordinates(graph: csr_array) -> np.ndarray:
-    """Each node's distances [landmarks, N] from far-flung nodes. Components that are apart are laid end to end."""
-    count, component = csgraph.connected_components(graph, directed=False)
-    sizes = np.bincount(component, minlength=count)
-    offsets = starts_of(sizes + 1)[component]
-
-    def distances_from_farthest(remoteness: np.ndarray) -> np.ndarray:
-        farthest = np.lexsort((-remoteness, component))[starts_of(sizes)]
-        return csgraph.dijkstra(graph, indices=farthest, unweighted=True, min_only=True).astype(int)
-
-    found = [distances_from_farthest(distances_from_farthest(np.zeros(len(component))))]
-    while len(found) < (_LANDMARKS if len(component) > _SMALL else _LANDMARKS_WHEN_SMALL):
-        found.append(distances_from_farthest(np.min(found, axis=0)))
-    return np.array(found) + offsets
+def _best_of_each(merits: np.ndarray, owners: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The index of each owner's greatest merit."""
+    return np.argmax(merits)[None] if len(sizes) == 1 else np.lexsort((-merits, owners))[starts_of(sizes)]
 
 
 def _dissect(coordinates: np.ndarray, smallest: int) -> np.ndarray:
@@ -58,7 +87,7 @@ def _dissect(coordinates: np.ndarray, smallest: int) -> np.ndarray:
     uncut = np.arange(count)
     while len(uncut):
         uncut = uncut[np.argsort(starts[uncut], kind="stable")]
-        _, sizes = np.unique(starts[uncut], return_counts=True)
+        sizes = np.diff(np.flatnonzero(np.diff(starts[uncut], prepend=-1, append=-1)))
         part = np.repeat(np.arange(len(sizes)), sizes)
         side = _sides(coordinates[:, uncut], part, sizes)
         below = np.bincount(part, side < 0).astype(int)[part]
@@ -91,5 +120,5 @@ def _best_cuts(coordinate: np.ndarray, part: np.ndarray, sizes: np.ndarray) -> t
     above = sizes[owner] - below - in_cut
     # The pairs that a cut separates, for each node in it. A gap between components separates them for nothing.
     merits = (below * above + 1) / np.maximum(in_cut, 0.1)
-    best = np.lexsort((-merits, owner))[first_cut]
+    best = _best_of_each(merits, owner, spans)
     return merits[best], best - first_cut + least

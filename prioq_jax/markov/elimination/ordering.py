@@ -5,12 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prioq_jax.markov.elimination.dissection import nested_dissection
+from prioq_jax.markov.elimination.dissection import Graph
 
 _MOST_SCALAR_STATES = 20_000
 _MOST_SCALAR_PRODUCTS = 1_500_000
 _MOST_MULTIPLICATIONS = 2 * 10**11
 _MOST_STORED = 2**28
+# A graph with more states than the first, and at most this width, is a band.
+_LONG, _THIN = 20_000, 48
+# One with more states and more width than these is not worth the seconds that it takes to find it too dense.
+_LARGE, _THICK = 200_000, 1_500
+
+
+class TooDense(ValueError):
+    """The chain cannot be eliminated within the limits."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(
+            f"this chain of {size:,} states is too densely connected: eliminating it would pass the limit of "
+            f"{_MOST_MULTIPLICATIONS:.0e} multiplications or {_MOST_STORED // 2**27} GiB; use smaller sizes"
+        )
 
 
 class Pivot(NamedTuple):
@@ -33,7 +47,13 @@ class Order(NamedTuple):
 
 
 def choose_order(
-    size: int, sources: np.ndarray, targets: np.ndarray, groups: list[np.ndarray] | None, *, by_tiles: bool
+    size: int,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    groups: list[np.ndarray] | None,
+    coordinates: np.ndarray | None,
+    *,
+    by_tiles: bool,
 ) -> Order:
     """State by state if the chain is small, unless asked for `by_tiles`. Tiles follow the `groups`, if given."""
     if size <= _MOST_SCALAR_STATES and not by_tiles:
@@ -41,16 +61,25 @@ def choose_order(
         if pivots is not None:
             return Order(1, np.arange(size), pivots)
     tile = 16 if size <= 8192 else 32
-    places = _seated(groups or nested_dissection(size, sources, targets, 3 * tile), tile)
+    if groups is None and size > 3 * tile:
+        groups, tile = _groups_and_tile(Graph(size, sources, targets), size, tile, coordinates)
+    places = _seated(groups or [np.arange(size)], tile)
     tiles = places.max() // tile + 1
     rows, columns = np.divmod(np.unique(places[sources] // tile * tiles + places[targets] // tile), tiles)
     pivots = _trace_fill(tiles, rows, columns, greedy=False, budget=_MOST_MULTIPLICATIONS // tile**3)
     if pivots is None or tile**2 * sum(len(p.predecessors) + len(p.successors) for p in pivots) > _MOST_STORED:
-        raise ValueError(
-            f"this chain of {size:,} states is too densely connected: eliminating it would pass the limit of "
-            f"{_MOST_MULTIPLICATIONS:.0e} multiplications or {_MOST_STORED // 2**27} GiB; use smaller sizes"
-        )
+        raise TooDense(size)
     return Order(tile, places, pivots)
+
+
+def _groups_and_tile(
+    graph: Graph, size: int, tile: int, coordinates: np.ndarray | None
+) -> tuple[list[np.ndarray], int]:
+    if coordinates is None and size > _LONG and graph.width <= _THIN:
+        return graph.band(), 8 if graph.width <= 8 else 16
+    if coordinates is None and size > _LARGE and graph.width > _THICK:
+        raise TooDense(size)
+    return graph.nested_dissection(3 * tile, coordinates), tile
 
 
 def _seated(groups: list[np.ndarray], tile: int) -> np.ndarray:

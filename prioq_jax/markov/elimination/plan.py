@@ -20,6 +20,8 @@ from prioq_jax.markov.padding import Fit, filled_up
 _USUAL_SLOTS = 8
 _USUAL_PRODUCTS = 32
 _USUAL_UPDATES = 256
+# In float64 values. Beyond it, padding costs more than a compilation does.
+_LARGEST_PADDED = 2**25
 
 
 @pytree
@@ -100,6 +102,8 @@ def make_plan(order: Order, sources: np.ndarray, targets: np.ndarray, pattern: P
     # States that only pad the pattern share a tile of their own, which no table touches.
     needed_tiles = store.tiles + (pattern.size > len(order.places))
     tiles = fit.room(needed_tiles, 2 * pattern.size // tile)
+    if fit.room(store.slots, _USUAL_SLOTS * tiles) * tile**2 > _LARGEST_PADDED:
+        fit, tiles = Fit.EXACT, needed_tiles
 
     def table(products: Products, depth: int, usual_products: int = _USUAL_PRODUCTS) -> Table:
         if fit is Fit.EXACT:

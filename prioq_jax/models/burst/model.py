@@ -7,7 +7,7 @@ import numpy as np
 from prioq_jax.framework.contract import DelayKind
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.arrays import Values
-from prioq_jax.framework.parameters.kinds import Requirement, Size, declare, probability
+from prioq_jax.framework.parameters.kinds import Requirement, Size, Threshold, declare, probability
 from prioq_jax.framework.parameters.pmf import Law
 from prioq_jax.framework.space import Space
 from prioq_jax.markov.padding import Fit
@@ -25,6 +25,7 @@ class Burst(Model):
 
     An earlier burst books its places ahead, so its jobs go before those of any later burst of its class. See
     Yamashita, "Delay and overflow of discrete-time priority queue with burst arrivals and partial buffer sharing".
+    A `threshold_high` of k + f makes the cap k + 1 for a share f of the high bursts, and k for the others.
 
     Distributions are those of the chain that is embedded just after a burst has booked its places, and their time
     counts bursts. The axes are `high_remaining` and `total_remaining`, the slots for which high jobs and any jobs
@@ -44,6 +45,7 @@ class Burst(Model):
     share_high: Values = declare(probability("the chance that a burst is high"))
     buffer: int = declare(Size("the most jobs that can wait"))
     buffer_high: int = declare(Size("the most highs among them"))
+    threshold_high: Values = declare(Threshold("a real cap on the highs, drawn anew for each burst"), default=None)
 
     _discrete = True
 
@@ -63,6 +65,9 @@ class Burst(Model):
     def _requirements(self) -> Iterator[Requirement]:
         mean = self.gap.mean
         yield Requirement(mean > 0, mean, "gap must have a mean above 0, or all bursts come at once; got {}")
+        if self.threshold_high is not None:
+            message = f"threshold_high must be at most buffer_high, which is {self.buffer_high}; got {{}}"
+            yield Requirement(self.threshold_high <= self.buffer_high, self.threshold_high, message)
 
     @property
     def _form(self) -> Form:
@@ -72,6 +77,7 @@ class Burst(Model):
             self.size_low.support,
             self.buffer,
             self.buffer_high,
+            has_threshold=self.threshold_high is not None,
         )
 
     @property

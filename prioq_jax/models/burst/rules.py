@@ -21,6 +21,12 @@ class Form(NamedTuple):
     sizes_low: tuple[int, ...]
     buffer: int
     buffer_high: int
+    has_threshold: bool
+
+    @property
+    def caps(self) -> np.ndarray:
+        """Those that a high burst may meet."""
+        return np.arange(0 if self.has_threshold else self.buffer_high, self.buffer_high + 1)
 
     @property
     def longest(self) -> int:
@@ -37,7 +43,10 @@ class Form(NamedTuple):
 
 
 class Jobs(NamedTuple):
-    """The k-th job of a burst of one class, by the state that the burst found. Each is [k, S]."""
+    """The k-th job of a burst of one class, by the state that the burst found. Each is [cap, k, S].
+
+    The cap on the highs is nothing to the lows, so they have one row for it.
+    """
 
     admitted: np.ndarray
     own_wait: np.ndarray  # of an admitted high; 0 for a low
@@ -47,7 +56,8 @@ class Jobs(NamedTuple):
 class Rules(NamedTuple):
     space: Space
     after_gap: np.ndarray  # [gaps, S]
-    after_burst: np.ndarray  # [high sizes, then low sizes; S]
+    after_high: np.ndarray  # [caps, sizes, S]
+    after_low: np.ndarray  # [sizes, S]
     high: Jobs
     low: Jobs
 
@@ -61,10 +71,16 @@ def states(form: Form) -> Space:
 
 def rules(form: Form) -> Rules:
     space = states(form)
-    high, after_high = _jobs(space, form, is_high=True)
-    low, after_low = _jobs(space, form, is_high=False)
-    after_burst = np.concatenate([after_high[np.array(form.sizes_high) - 1], after_low[np.array(form.sizes_low) - 1]])
-    return Rules(space, np.stack([_after_gap(space, gap) for gap in form.gaps]), after_burst, high, low)
+    high, after_high = _jobs(space, form, form.caps, is_high=True)
+    low, after_low = _jobs(space, form, form.caps[-1:], is_high=False)
+    return Rules(
+        space=space,
+        after_gap=np.stack([_after_gap(space, gap) for gap in form.gaps]),
+        after_high=after_high[:, np.array(form.sizes_high) - 1],
+        after_low=after_low[0, np.array(form.sizes_low) - 1],
+        high=high,
+        low=low,
+    )
 
 
 def _after_gap(space: Space, gap: int) -> np.ndarray:
@@ -72,23 +88,24 @@ def _after_gap(space: Space, gap: int) -> np.ndarray:
     return space.find(np.maximum(np.hstack([spans - gap, waiting - np.maximum(gap - spans, 0)]), 0))
 
 
-def _jobs(space: Space, form: Form, *, is_high: bool) -> tuple[Jobs, np.ndarray]:
-    """The jobs, and the state [k, S] if the burst ends with each."""
-    v1, v2, w1, w2 = space.states.T
+def _jobs(space: Space, form: Form, caps: np.ndarray, *, is_high: bool) -> tuple[Jobs, np.ndarray]:
+    """The jobs, and the state [cap, k, S] if the burst ends with each."""
+    v1, v2, w1, w2 = np.repeat(space.states.T[:, None], len(caps), axis=1)
     jobs = []
     for k in range(1, (form.sizes_high if is_high else form.sizes_low)[-1] + 1):
         # Whether an earlier burst brings a job in the same slot.
         with_highs = is_high & (k <= v1)
         with_any = k <= v2
-        admitted = ~with_any | ((w2 < form.buffer) & (~with_highs | (w1 < form.buffer_high)))
+        admitted = ~with_any | ((w2 < form.buffer) & (~with_highs | (w1 < caps[:, None])))
         own_wait = is_high * admitted * (np.maximum(v1 - k + 1, 0) + w1)
         added_wait = admitted * (np.maximum(v2 - k + 1, 0) + w2)
         w2 = w2 + (admitted & with_any)
         # In a slot that a lost high leaves without any arriving high, a waiting one is served.
         w1 = np.maximum(w1 + (admitted & with_highs) - (is_high & ~admitted & ~with_highs), 0)
-        after = space.find(np.stack([np.maximum(v1, k * is_high), np.maximum(v2, k), w1, w2], axis=1))
+        reached = np.stack([np.maximum(v1, k * is_high), np.maximum(v2, k), w1, w2], axis=-1)
+        after = space.find(reached.reshape(-1, len(AXES))).reshape(w1.shape)
         jobs.append((admitted, own_wait, added_wait - own_wait, after))
-    *fields, after = map(np.stack, zip(*jobs, strict=True))
+    *fields, after = (np.stack(field, axis=1) for field in zip(*jobs, strict=True))
     return Jobs(*fields), after
 
 

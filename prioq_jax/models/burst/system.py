@@ -27,6 +27,7 @@ class BurstSystem(System):
     size_high: Pmf
     size_low: Pmf
     share_high: Array
+    threshold_high: Array | None
     gap_rows: Indices  # for each gap of the law, its row in the tables
     tables: Tables
 
@@ -37,15 +38,40 @@ class BurstSystem(System):
     def _gap_chances(self) -> Array:
         return sum_by(self.gap_rows, len(self.tables.after_gap), outcomes(self.gap)[1])
 
-    def _burst_chances(self, share_high: Array, share_low: Array) -> Array:
-        """Of each class and size [high sizes + low sizes, B]."""
-        return jnp.concatenate([share_high * outcomes(self.size_high)[1], share_low * outcomes(self.size_low)[1]])
+    def _chance_of_caps(self, first: Array, last: Array) -> Array:
+        """That a burst's cap is in each of these runs [R]. At the highest cap the derivative is from the left."""
+        if self.threshold_high is None:
+            return jnp.ones((1, len(self.share_high)))
+        lower = jnp.minimum(jnp.floor(self.threshold_high), self.tables.highest_cap - 1)
+        has_lower, has_upper = ((first[:, None] <= cap) & (cap <= last[:, None]) for cap in (lower, lower + 1))
+        return has_lower * (lower + 1 - self.threshold_high) + has_upper * (self.threshold_high - lower)
+
+    @property
+    def _cap_count(self) -> int:
+        return len(self.tables.high.admitted)
+
+    def _cap_chances(self) -> Array:
+        caps = jnp.arange(self._cap_count)
+        return self._chance_of_caps(caps, caps)
+
+    def _burst_chances(self, high_shares: Array, share_low: Array) -> Array:
+        """Of each kind of high burst [kinds, B] at each size, and then of a low one at each size."""
+        high = high_shares[:, None] * outcomes(self.size_high)[1]
+        return jnp.concatenate([high.reshape(-1, len(share_low)), share_low * outcomes(self.size_low)[1]])
+
+    def _high_jobs(self) -> Array:
+        """The chance [cap, k, B] that a high burst meets that cap, and has a k-th job."""
+        return self._cap_chances()[:, None] * _reaches(self.size_high)
+
+    def _low_jobs(self) -> Array:
+        return _reaches(self.size_low)[None]
 
     # The long run.
 
     def _long_run(self, share_high: Array, share_low: Array) -> Array:
         """The stationary laws [2, S, B] of the state that a burst leaves, and of the one that it finds."""
-        chances = jnp.concatenate([self._burst_chances(share_high, share_low), self._gap_chances()])
+        by_run_of_caps = self._chance_of_caps(*jnp.divmod(jnp.arange(self._cap_count**2), self._cap_count))
+        chances = jnp.concatenate([self._burst_chances(share_high * by_run_of_caps, share_low), self._gap_chances()])
         halves = stationary(self.tables.solver, take_or_zero(chances, self.tables.outcomes))
         return 2 * take_or_zero(halves, self.tables.nodes)
 
@@ -56,7 +82,7 @@ class BurstSystem(System):
         shares = jnp.stack([self.share_high, 1 - self.share_high])
         fates = with_limits(BurstSystem._per_job, self, shares, scale=1.0, divided=("waiting", "present"))
         measures = ClassMeasures.per_offered(
-            offered=shares * self._sizes / _mean(self.gap), served=fates["admitted"], **fates
+            offered=shares * self._sizes / _mean(self.gap), capacity=1, served=fates["admitted"], **fates
         )
         return Solved(split_by_class(measures))
 
@@ -70,11 +96,11 @@ class BurstSystem(System):
         share_high, share_low = shares
         found = self._long_run(share_high, share_low)[1]
 
-        def per_burst(law: Pmf, *by_job: Indices) -> Array:
-            return ((jnp.stack(by_job).astype(float) @ found) * _reaches(law)).sum(axis=1)
+        def per_burst(jobs: Array, *by_job: Indices) -> Array:
+            return ((jnp.stack(by_job).astype(float) @ found) * jobs).sum(axis=(1, 2))
 
-        *high, overtaken = per_burst(self.size_high, ~highs.admitted, highs.admitted, highs.own_wait, highs.low_wait)
-        *low, low_wait = per_burst(self.size_low, ~lows.admitted, lows.admitted, lows.low_wait)
+        *high, overtaken = per_burst(self._high_jobs(), ~highs.admitted, highs.admitted, highs.own_wait, highs.low_wait)
+        *low, low_wait = per_burst(self._low_jobs(), ~lows.admitted, lows.admitted, lows.low_wait)
         low.append(low_wait + ratio(overtaken * share_high, share_low))
         lost, admitted, waiting = (jnp.stack(pair) / self._sizes for pair in zip(high, low, strict=True))
         return {"lost": lost, "admitted": admitted, "waiting": waiting, "present": waiting + admitted}
@@ -83,7 +109,7 @@ class BurstSystem(System):
 
     def stepper(self) -> Stepper:
         gaps = self._gap_chances()
-        bursts = self._burst_chances(self.share_high, 1 - self.share_high)
+        bursts = self._burst_chances(self.share_high * self._cap_chances(), 1 - self.share_high)
 
         def moved(pmf: Array, after: Indices, chances: Array) -> Array:
             return sum_by(after.ravel(), len(pmf), (chances[:, None] * pmf).reshape(after.size, -1))
@@ -94,10 +120,11 @@ class BurstSystem(System):
         """The loss at time k is that of the next burst."""
         tables = self.tables
         gaps = self._gap_chances()[:, None]
-        classes = (tables.high, self.size_high, self.share_high), (tables.low, self.size_low, 1 - self.share_high)
+        highs = (tables.high, self._high_jobs(), self.size_high, self.share_high)
+        lows = (tables.low, self._low_jobs(), self.size_low, 1 - self.share_high)
         lost, offered = [], []
-        for jobs, law, share in classes:
-            by_state_found = (~jobs.admitted).T @ _reaches(law)
+        for jobs, chances, law, share in (highs, lows):
+            by_state_found = jnp.einsum("cks,ckb->sb", ~jobs.admitted, chances)
             lost.append(vanishing(share) * (gaps * take(by_state_found, tables.after_gap)).sum(axis=0))
             offered.append(vanishing(share) * _mean(law))
         return class_observer(tables.waiting, jnp.stack(lost), jnp.stack(offered)[:, None])
@@ -107,7 +134,7 @@ class BurstSystem(System):
     def delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Status]:
         found = self._long_run(self.share_high, 1 - self.share_high)[1]
         jobs = self.tables.high
-        weights = jobs.admitted[..., None] * found * _reaches(self.size_high)[:, None]
+        weights = jobs.admitted[..., None] * found * self._high_jobs()[:, :, None]
         waits = sum_by(jobs.own_wait.ravel(), self.tables.distinct_waits, weights.reshape(jobs.own_wait.size, -1))
         return Tabulated(padded(waits, before=int(kind == "sojourn_time"))), Status.OK
 

@@ -15,6 +15,7 @@ from prioq_jax.markov.padding import Fit, filled_up
 from prioq_jax.models.burst.rules import Form, Jobs, Rules, rules
 
 _USUAL_GAPS = 16
+_USUAL_CAPS = 8
 _TYPICAL_WAIT = 128
 
 
@@ -22,9 +23,11 @@ _TYPICAL_WAIT = 128
 class Tables:
     solver: SparseSolver  # for the nodes that are reached from the empty state
     nodes: Indices  # [2, S]: each node's state in the solver
-    outcomes: Indices  # [M]: each move's row in the high sizes, then the low sizes, then the gaps
+    # [M]: each move's row in the high bursts [first cap, last cap, size], then the low sizes, then the gaps
+    outcomes: Indices
+    highest_cap: Indices
     after_gap: Indices  # [gaps, S]
-    after_burst: Indices  # [high sizes + low sizes, S]
+    after_burst: Indices  # [caps × high sizes + low sizes, S]
     high: Jobs
     low: Jobs
     waiting: Indices  # [class, S]
@@ -35,32 +38,39 @@ class Tables:
 def tables(form: Form, fit: Fit) -> Tables:
     found = rules(form)
     count = len(found.space)
-    solver, nodes, outcomes = _half_steps(form, found, fit)
+    caps = fit.room(len(form.caps), _USUAL_CAPS) if form.has_threshold else 1
+    solver, nodes, outcomes = _half_steps(form, found, caps, fit)
     capacity = fit.room(count, solver.size)
 
     def padded(table: np.ndarray, filler: int = 0) -> np.ndarray:
         return filled_up(table, capacity, filler, axis=-1)
 
+    after_high = filled_up(found.after_high, caps).reshape(-1, count)
     highs = found.space["high_waiting"]
     return Tables(
         solver=solver,
         nodes=padded(nodes.reshape(2, count), NOWHERE),
         outcomes=filled_up(outcomes, len(solver.pattern.sources), NOWHERE),
+        highest_cap=np.array(form.buffer_high),
         after_gap=filled_up(padded(found.after_gap), fit.room(len(form.gaps), _USUAL_GAPS)),
-        after_burst=padded(found.after_burst),
-        high=Jobs(*map(padded, found.high)),
+        after_burst=padded(np.concatenate([after_high, found.after_low])),
+        high=Jobs(*(filled_up(padded(field), caps) for field in found.high)),
         low=Jobs(*map(padded, found.low)),
         waiting=padded(np.stack([highs, found.space["total_waiting"] - highs])),
         distinct_waits=fit.capacity(int(found.high.own_wait.max()) + 1, _TYPICAL_WAIT),
     )
 
 
-def _half_steps(form: Form, found: Rules, fit: Fit) -> tuple[SparseSolver, np.ndarray, np.ndarray]:
+def _half_steps(form: Form, found: Rules, caps: int, fit: Fit) -> tuple[SparseSolver, np.ndarray, np.ndarray]:
     """The solver, each node's state in it, and the outcome that makes each of its moves."""
     count = len(found.space)
-    targets = np.concatenate([found.after_burst, found.after_gap + count]).ravel()
-    outcomes, states = np.divmod(np.arange(len(targets)), count)
-    sources = states + count * (outcomes < len(found.after_burst))
+    high_outcomes, high_states, high_targets = _high_bursts(found.after_high, caps)
+    other_targets = np.concatenate([found.after_low, found.after_gap + count]).ravel()
+    other_outcomes, other_states = np.divmod(np.arange(len(other_targets)), count)
+    is_a_burst = other_outcomes < len(found.after_low)
+    sources = np.concatenate([high_states + count, other_states + count * is_a_burst])
+    targets = np.concatenate([high_targets, other_targets])
+    outcomes = np.concatenate([high_outcomes, other_outcomes + caps**2 * len(form.sizes_high)])
 
     graph = csr_array((np.ones(len(sources)), (sources, targets)), shape=(2 * count, 2 * count))
     reached = csgraph.breadth_first_order(graph, count, return_predecessors=False)  # the empty state comes first
@@ -68,8 +78,17 @@ def _half_steps(form: Form, found: Rules, fit: Fit) -> tuple[SparseSolver, np.nd
     nodes[reached] = np.arange(len(reached))
     used = nodes[sources] != NOWHERE
     stages = _stages(form, found.space.states[reached % count], after_gap=reached >= count)
-    solver = SparseSolver.of(len(reached), nodes[sources[used]], nodes[targets[used]], fit, stages)
+    solver = SparseSolver.of(len(reached), nodes[sources[used]], nodes[targets[used]], fit, groups=stages)
     return solver, nodes, outcomes[used]
+
+
+def _high_bursts(after: np.ndarray, caps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The outcomes, states and targets of their moves. A run of caps that lead to one state makes one move."""
+    by_cap = np.moveaxis(after, 0, -1)
+    size, state, first_cap = np.nonzero(np.diff(by_cap, prepend=-1))
+    _, _, last_cap = np.nonzero(np.diff(by_cap, append=-1))
+    outcomes = np.ravel_multi_index((first_cap, last_cap, size), (caps, caps, len(by_cap)))
+    return outcomes, state, by_cap[size, state, first_cap]
 
 
 def _stages(form: Form, states: np.ndarray, after_gap: np.ndarray) -> list[np.ndarray]:

@@ -14,8 +14,12 @@ from prioq_jax.framework.parameters.arrays import is_traced
 from prioq_jax.framework.space import Space
 from prioq_jax.models.chain.rules import Event, States, describe, label
 
-MOST_STATES = 200_000
-_MOST_STEPS_FROM_START = 20_000
+MOST_STATES = 2_000_000
+# A search takes a call of the rules for each step from the start. Where it has found few states in so many steps, it
+# guesses that they repeat, as in a long queue. The number is a multiple of all short periods.
+_STEPS_TO_A_GUESS = 120
+_FEW_STATES_A_STEP = 256
+_MOST_STEPS = 20_000
 
 Rules = Callable[[States], Iterable[Event]]
 
@@ -82,7 +86,8 @@ def shown_to_rules(variables: tuple[str, ...], rows: np.ndarray) -> States:
 
     It is never 1, on which `and` and `if` would pass for array operations.
     """
-    length = next(8**power for power in itertools.count(1) if 8**power >= len(rows))
+    lengths = itertools.chain((8, 64, 512), (2**power for power in itertools.count(12)))
+    length = next(length for length in lengths if length >= len(rows))
     return States(variables, np.resize(rows, (length, len(variables))))
 
 
@@ -129,35 +134,70 @@ def _per_state(event: Event, number: int, field: str, value: Any, count: int) ->
     return array if array.ndim else np.full(count, array)
 
 
-def _reached_within(space: Space, rules: Rules) -> np.ndarray:
-    """Those states of a space that the rules reach from its first one without leaving it."""
+def _reached_within(space: Space, rules: Rules, known: int = 1) -> np.ndarray:
+    """Those states of a space that the rules reach from its first `known` ones without leaving it, nearest first."""
     moves = _successors_if_any(space, rules)
     if moves is None:
-        return space.states[:1]
+        return space.states[:known]
     targets = space.find(moves.reached)
-    graph = _graph(len(space), moves.sources[targets >= 0], targets[targets >= 0])
+    sources = np.append(np.zeros(known, int), moves.sources[targets >= 0])
+    graph = _graph(len(space), sources, np.append(np.arange(known), targets[targets >= 0]))
     return space.states[csgraph.breadth_first_order(graph, 0, return_predecessors=False)]
+
+
+class _Seen:
+    """A set of states, by 64-bit hashes. Two of a few million states share one about once in 1e11 chains."""
+
+    def __init__(self, variables: int) -> None:
+        self._factors = np.random.default_rng(0).integers(2**63, size=variables) * 2 + 1
+        self._keys: set[int] = set()
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def unseen(self, rows: np.ndarray) -> np.ndarray:
+        """Each once, in their order."""
+        keys, firsts = np.unique(rows @ self._factors, return_index=True)
+        is_seen = np.fromiter(map(self._keys.__contains__, keys.tolist()), bool, len(keys))
+        return rows[np.sort(firsts[~is_seen])]
+
+    def add(self, rows: np.ndarray) -> np.ndarray:
+        """Return those that are new."""
+        new = self.unseen(rows)
+        self._keys.update((new @ self._factors).tolist())
+        return new
 
 
 def _reachable(variables: tuple[str, ...], known: np.ndarray, rules: Rules) -> np.ndarray:
     """Breadth first from some reachable states, of which the first is the initial one."""
-
-    def as_bytes(rows: np.ndarray) -> set[bytes]:
-        return set(np.ascontiguousarray(rows).view(f"V{rows.itemsize * len(variables)}").ravel().tolist())
-
-    layers = [known]
-    seen = as_bytes(known)
-    while new := as_bytes(successors(variables, layers[-1], rules).reached) - seen:
-        seen |= new
-        layers.append(np.frombuffer(b"".join(sorted(new)), np.int64).reshape(len(new), -1))
-        if len(seen) > MOST_STATES or len(layers) > _MOST_STEPS_FROM_START + 1:
+    seen = _Seen(len(variables))
+    layers = [seen.add(known)]
+    repeats = 8
+    while len(new := seen.add(successors(variables, layers[-1], rules).reached)):
+        layers.append(new)
+        is_time = len(layers) > _STEPS_TO_A_GUESS + 1 and len(layers) % (_STEPS_TO_A_GUESS + 2) == 0
+        if is_time and len(new) <= _FEW_STATES_A_STEP:
+            guess = seen.unseen(_repetitions(layers[-_STEPS_TO_A_GUESS - 1 :], repeats, MOST_STATES + 1 - len(seen)))
+            ahead = seen.add(_reached_within(Space(variables, np.concatenate([new, guess])), rules, len(new)))
+            layers[-1] = np.concatenate([new, ahead])
+            repeats = 8 * repeats if 2 * len(ahead) > len(guess) else max(repeats // 4, 1)
+        if len(seen) > MOST_STATES or len(layers) > _MOST_STEPS + 1:
             farthest = layers[-1][np.argmax(abs(layers[-1] - known[0]).max(axis=1))]
             raise ValueError(
                 f"the state space is unbounded or too large: the search stopped at {len(seen):,} states, having "
-                f"reached {describe(variables, farthest)}. The limits are {MOST_STATES:,} states and "
-                f"{_MOST_STEPS_FROM_START:,} events from the start. Bound each move with `when`; a rate of 0 does not"
+                f"reached {describe(variables, farthest)}. The limits are {MOST_STATES:,} states and, unless they "
+                f"repeat, {_MOST_STEPS:,} events from the start. Bound each move with `when`; a rate of 0 does not"
             )
     return np.concatenate(layers)
+
+
+def _repetitions(layers: list[np.ndarray], repeats: int, most: int) -> np.ndarray:
+    """The later layers again and again, each time moved as far as either end of the last is from the first's."""
+    first, last = (layer[np.lexsort(layer.T)[[0, -1]]] for layer in (layers[0], layers[-1]))
+    shifts = np.unique(last - first, axis=0)
+    window = np.concatenate(layers[1:])
+    times = np.arange(1, min(repeats, -(-most // len(window))) + 1)
+    return (times[:, None, None, None] * shifts[:, None] + window).reshape(-1, window.shape[1])
 
 
 def _graph(size: int, sources: np.ndarray, targets: np.ndarray) -> csr_array:

@@ -13,6 +13,7 @@ from jax import Array
 
 from prioq_jax.framework.batching.points import map_points
 from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import System
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.arrays import Values, is_traced
 from prioq_jax.framework.parameters.kinds import Parameter
@@ -25,7 +26,10 @@ from prioq_jax.models.chain.annotations import parameter_for
 from prioq_jax.models.chain.exploration import Structure
 from prioq_jax.models.chain.rules import Event, States
 from prioq_jax.models.chain.structures import solver_for, structure_of
-from prioq_jax.models.chain.system import ChainSystem, Dynamics, PlannedChain
+from prioq_jax.models.chain.system import ChainSystem, Dynamics
+
+# Verbs that are younger than chains of users' own, which may have a parameter of such a name.
+_FREE_NAMES = ("service_level",)
 
 
 class Chain(Model):
@@ -67,7 +71,10 @@ class Chain(Model):
 
     def __init_subclass__(cls) -> None:
         for name, annotation in inspect.get_annotations(cls).items():
-            if name in ("initial", *dir(Chain)) and "ClassVar" not in str(annotation):
+            if name in _FREE_NAMES:
+                if name not in vars(cls):
+                    setattr(cls, name, dataclasses.field())  # Or the verb would be taken for its default.
+            elif name in ("initial", *dir(Chain)) and "ClassVar" not in str(annotation):
                 raise TypeError(f"{cls.__name__}.{name} cannot be a parameter; rename it, or leave its annotation off")
         super().__init_subclass__()
         cls._discrete = cls.discrete
@@ -83,10 +90,10 @@ class Chain(Model):
     def _structure(self) -> Structure:
         return structure_of(self)
 
-    def _system(self, fit: Fit) -> PlannedChain:
+    def _system(self, fit: Fit) -> System:
         structure = self._structure()
         solver = solver_for(structure, fit)
-        dynamics = tracing.dynamics(self, structure, solver.pattern)
+        dynamics = tracing.dynamics(self, structure, solver.pattern, type(self).events)
         return ChainSystem(dynamics, solver, *tracing.results(self, structure, solver.size))
 
     def _footprint(self) -> int:
@@ -121,7 +128,8 @@ class Chain(Model):
     def _impossible_points(self, structure: Structure) -> Values:
         def prepare(fit: Fit) -> tuple[Dynamics, Work]:
             pattern = Pattern.of(len(structure.space), structure.sources, structure.targets, fit)
-            return tracing.dynamics(self, structure, pattern), Work(pattern.size + 2 * len(pattern.sources), 32)
+            dynamics = tracing.dynamics(self, structure, pattern, type(self).events)
+            return dynamics, Work(pattern.size + 2 * len(pattern.sources), 32)
 
         return map_points(_impossible_lanes, self, prepare, subject=type(self).__name__)[0]
 

@@ -11,7 +11,9 @@ import numpy as np
 from prioq_jax._memo import bounded_memory, remembered
 from prioq_jax.framework.contract import Definition
 from prioq_jax.framework.space import Space
+from prioq_jax.markov.aggregation import AggregatingSolver
 from prioq_jax.markov.elimination import SparseSolver
+from prioq_jax.markov.elimination.ordering import TooDense
 from prioq_jax.markov.padding import Fit
 from prioq_jax.models.chain.exploration import Structure, explore, successors
 from prioq_jax.models.chain.rules import States, explaining_mistakes
@@ -48,8 +50,11 @@ def structure_of(chain: Definition) -> Structure:
 
 
 @remembered
-def solver_for(structure: Structure, fit: Fit) -> SparseSolver:
-    return SparseSolver.of(len(structure.space), structure.sources, structure.targets, fit)
+def solver_for(structure: Structure, fit: Fit) -> SparseSolver | AggregatingSolver:
+    try:
+        return SparseSolver.of(len(structure.space), structure.sources, structure.targets, fit)
+    except TooDense:
+        return AggregatingSolver.of(structure.space.states, structure.sources, structure.targets, fit)
 
 
 def _try_out(traced: Any) -> None:

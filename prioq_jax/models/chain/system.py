@@ -18,6 +18,7 @@ from prioq_jax.framework.parameters.kinds import SUM_TOLERANCE
 from prioq_jax.framework.results.solution import Solved
 from prioq_jax.framework.results.status import Status, failed_where
 from prioq_jax.framework.results.transient import Courses, Observer
+from prioq_jax.markov.aggregation import AggregatingSolver
 from prioq_jax.markov.elimination import SparseSolver
 from prioq_jax.markov.forward_mode import forward_mode
 from prioq_jax.markov.indexing import NOWHERE, Indices, take, take_or_zero
@@ -74,7 +75,7 @@ class PlannedChain(System):
     """What every chain has, whatever it measures."""
 
     dynamics: Dynamics
-    solver: SparseSolver
+    solver: SparseSolver | AggregatingSolver
 
     def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
         return dataclasses.replace(self, dynamics=self.dynamics.with_parameters(parameters))
@@ -83,11 +84,19 @@ class PlannedChain(System):
         return Work(self.solver.footprint, most_lanes=self.solver.lanes, least_lanes=self.solver.lanes)
 
     def stationary(self) -> tuple[Array, Array]:
+        if isinstance(self.solver, AggregatingSolver):
+            return forward_mode(_by_aggregation)(self.dynamics, self.solver)
         moves, impossible = self.dynamics.checked_moves()
         return stationary(self.solver, moves.weights), failed_where(impossible, Status.INVALID)
 
     def stepper(self) -> Stepper:
         return self.dynamics.stepper()
+
+
+def _by_aggregation(dynamics: Dynamics, solver: AggregatingSolver) -> tuple[Array, Array]:
+    moves, impossible = dynamics.checked_moves()
+    pmf, converged = solver.stationary(moves.weights)
+    return pmf, failed_where(impossible, Status.INVALID, failed_where(~converged, Status.NOT_CONVERGED))
 
 
 @pytree

@@ -41,11 +41,12 @@ def padded_states(structure: Structure, capacity: int) -> States:
     return States(space.axes, np.resize(space.states, (capacity, len(space.axes))))
 
 
-def dynamics(chain: Definition, structure: Structure, pattern: Pattern) -> Dynamics:
+def dynamics(chain: Definition, structure: Structure, pattern: Pattern, events: Callable[..., Any]) -> Dynamics:
+    """`events(point, states)` gives the rules."""
     states = padded_states(structure, pattern.size)
 
     def event_rates(point: Any) -> list[Array]:
-        return [_by_state(event.rate, pattern.size) for event in point.events(states)]
+        return [_by_state(event.rate, pattern.size) for event in events(point, states)]
 
     cells = structure.events * pattern.size + structure.sources
     return Dynamics(

@@ -180,6 +180,7 @@ class FeedbackSystem(System):
         waiting = departures_awaited / (batches.mean_size * self.servers.size * self.service_rate_high)
         return BatchMeasures.per_offered(
             offered=self.rate_high * batches.mean_size,
+            capacity=self.servers.size * self.service_rate_high,
             lost=blocked,
             admitted=admitted,
             served=admitted,
@@ -195,7 +196,8 @@ class FeedbackSystem(System):
         # The lows' rate depends on the level, so even what they find is a ratio to their mean rate.
         divided = ("lost", "admitted", "batch_loss", "blocking", "batch_blocking", "waiting", "present")
         found = with_limits(FeedbackSystem._per_low, self, first_rate, self.service_rate_low, divided)
-        return BatchMeasures.per_offered(served=found["admitted"], **found)
+        capacity = self.servers.size * self.service_rate_low
+        return BatchMeasures.per_offered(capacity=capacity, served=found["admitted"], **found)
 
     def _per_low(self, first_rate: Array) -> dict[str, Array]:
         batches = self._lows

@@ -1,33 +1,29 @@
-"""K priority classes on many servers: the parameters and the rules."""
+"""K priority classes on many servers: the parameters."""
 
 import dataclasses
-import functools
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from prioq_jax._memo import remembered
-from prioq_jax.framework.contract import DelayKind, every_delay
-from prioq_jax.framework.parameters.arrays import Values, as_float64, namespace
+from prioq_jax.framework.contract import DelayKind, System, every_delay
+from prioq_jax.framework.parameters.arrays import Values, as_float64, is_traced, namespace
 from prioq_jax.framework.parameters.kinds import Option, Real, Size, Threshold, declare, rate
-from prioq_jax.framework.parameters.thresholds import chance_below, chance_from
 from prioq_jax.framework.results.records import class_names
 from prioq_jax.framework.space import Space
 from prioq_jax.markov.padding import Fit
-from prioq_jax.models.chain import Chain, tracing
-from prioq_jax.models.chain.exploration import MOST_STATES, Structure
-from prioq_jax.models.chain.model import typical_footprint
+from prioq_jax.models.chain import Chain
+from prioq_jax.models.chain.exploration import Structure
 from prioq_jax.models.chain.rules import States
-from prioq_jax.models.chain.structures import any_point, solver_for
-from prioq_jax.models.multiclass import tagged
-from prioq_jax.models.multiclass.events import ClassEvent, Departure
-from prioq_jax.models.multiclass.states import Layout, lowest_class
-from prioq_jax.models.multiclass.system import Flows, MultiClassSystem
+from prioq_jax.models.multiclass.enumerated import planning
+from prioq_jax.models.multiclass.enumerated.events import ClassEvent
+from prioq_jax.models.multiclass.enumerated.rules import Rules, axes
+from prioq_jax.models.multiclass.enumerated.states import Layout
+from prioq_jax.models.multiclass.enumerated.system import EnumeratedSystem
+from prioq_jax.models.multiclass.methods import Traits, require_listable
+from prioq_jax.models.multiclass.systems import system_for
 
 _MOST_CLASSES = 8
 
@@ -38,6 +34,7 @@ class _PerClass(Real):
 
     low: float = 0.0
     core_ndim: int = dataclasses.field(default=1, kw_only=True)
+    shapes_method: bool = dataclasses.field(default=True, kw_only=True)
 
     def coerce(self, name: str, value: Any) -> Values:
         array = as_float64(name, value)
@@ -50,8 +47,10 @@ class MultiClass(Chain):
     Class 0 has the highest priority, and the last axis of each list is the class. An arrival takes a free server or,
     if `preemptive`, that of the newest customer of the lowest class in service below its own; that one returns to the
     head of its line, or is lost if there is no place for it. Otherwise the arrival needs room in its own class. It is
-    then admitted with probability `clip(admit_below[k] - waiting, 0, 1)` while the buffer has room; once the buffer is
-    full, it pushes out the newest customer of the lowest waiting class below its own with probability `push_out[k]`.
+    then admitted with probability `clip((admit_below[k] - waiting) / admit_ramp[k], 0, 1)` while the buffer has room;
+    once the buffer is full, it pushes out the newest customer of the lowest waiting class below its own with
+    probability `push_out[k]`. With `admit_counts="present"` the threshold counts those in service too, and every
+    arrival meets it first: guard channels.
 
     Flat names call the classes `high`, `class1`, ..., `low`. A distribution's axes are `high_in_service`, ... and then
     `high_waiting`, .... Transients and starts count each class's customers in the system.
@@ -63,50 +62,53 @@ class MultiClass(Chain):
 
     rates: Values = declare(rate("arrivals per unit of time, for each class", core_ndim=1))
     service_rates: Values = declare(_PerClass("services per unit of time at one server", open_low=True, harmless=1.0))
-    buffer: int = declare(Size("waiting places, shared by the classes"))
+    buffer: int = declare(Size("waiting places, shared by the classes", infinite=True))
     servers: int = declare(Size("identical servers", low=1), default=1)
     preemptive: bool = declare(Option("whether an arrival takes the server of a lower class"), default=False)
     class_buffers: Any = declare(Size("the most of each class that can wait", infinite=True, core_ndim=1), default=None)
     admit_below: Values = declare(
-        Threshold("each class is admitted while fewer wait in all", core_ndim=1), default=None
+        Threshold("each class is admitted while fewer are counted in all", core_ndim=1, shapes_method=True),
+        default=None,
     )
     push_out: Values = declare(_PerClass("the chance that an arrival pushes out a lower class", high=1.0), default=0.0)
     abandon_rates: Values = declare(_PerClass("the rate at which each waiting customer gives up"), default=0.0)
+    admit_ramp: Values = declare(
+        _PerClass("how far below its threshold a class begins to be dropped", open_low=True, harmless=1.0), default=1.0
+    )
+    admit_counts: str = declare(Option("whom admit_below counts", ("waiting", "present")), default="waiting")
 
     def _check_form(self) -> None:
         count = self._class_count
         if not 1 <= count <= _MOST_CLASSES:
             raise ValueError(f"rates must list 1 to {_MOST_CLASSES} classes on its last axis; got {count}")
         lengths = {name: self._core_shape(name)[0] for name, _ in self._named_leaves()}
-        for name, length in (lengths | {"class_buffers": len(self._places)}).items():
+        for name, length in (lengths | {"class_buffers": len(self._class_buffers)}).items():
             if length != count and not (length == 1 and isinstance(self._parameters[name], _PerClass)):
                 raise ValueError(
                     f"{name} has {length} entries on its last axis, but rates has {count} classes. Give one for each "
                     "class; a batch goes on the axes before"
                 )
-        if (states := self._layout.state_count()) > MOST_STATES:
-            raise ValueError(
-                f"{count} classes, servers={self.servers} and buffer={self.buffer} give {states:,} states, past the "
-                f"limit of {MOST_STATES:,}; use smaller sizes, or class_buffers"
-            )
 
-    def _adopt_rules(self) -> None:
-        """Our own read no globals, and the parameters' checks rule out a bad rate. A subclass's may differ."""
-        if type(self).events is not MultiClass.events:
-            super()._adopt_rules()
-
-    @property
-    def _layout(self) -> Layout:
-        return Layout(self.servers, self.buffer, tuple(self._places), self.preemptive)
-
-    @property
-    def _class_count(self) -> int:
-        return self._core_shape("rates")[0]
-
-    @property
-    def _places(self) -> list[int]:
-        limits = [self.buffer] * self._class_count if self.class_buffers is None else self.class_buffers
-        return [min(limit, self.buffer) for limit in limits]
+    def _cautions(self) -> Iterator[str]:
+        if is_traced(self.admit_below, self.admit_ramp):
+            return
+        if self.admit_below is None:
+            if not _is_always(self.admit_ramp, 1):
+                yield "admit_ramp has no effect without admit_below, the threshold that the ramp ends at"
+            return
+        counts_present = self.admit_counts == "present"
+        buffer = self._traits.buffer
+        # A threshold that equals the buffer is a way to write "no limit", and so is any large one for the first class.
+        last_counted = buffer + self.servers if counts_present else buffer - 1
+        begins = (self.admit_below - self.admit_ramp).reshape(-1, self._class_count).min(axis=0, initial=math.inf)
+        is_idle = (begins > last_counted) & (begins < math.inf)
+        is_idle[0] &= not (begins < last_counted).any()
+        if is_idle.any():
+            k = np.flatnonzero(is_idle)[-1]
+            most = f"{last_counted:.0f} are present" if counts_present else f"{buffer:.0f} wait"
+            remedy = "lower it" if counts_present else 'lower it, or count those in service too: admit_counts="present"'
+            name = class_names(self._class_count)[k]
+            yield f"admit_below cannot act on the class {name!r}, as at most {most}; {remedy}"
 
     def _entries(self, field: str, value: Values) -> Values:
         if value is None:
@@ -115,105 +117,60 @@ class MultiClass(Chain):
             return namespace(value).repeat(value, self._class_count, axis=-1)
         return value
 
-    # The rules, for one point.
+    @property
+    def _class_count(self) -> int:
+        return self._core_shape("rates")[0]
 
     @property
-    def _variables(self) -> tuple[list[str], list[str]]:
-        names = class_names(self._class_count)
-        return [f"{name}_in_service" for name in names], [f"{name}_waiting" for name in names]
+    def _class_buffers(self) -> tuple[float, ...]:
+        return self._entries("class_buffers", self.class_buffers)
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(
+            servers=self.servers,
+            shared_places=self.buffer,
+            class_buffers=self._class_buffers,
+            preemptive=self.preemptive and self._class_count > 1,
+            shares_service_rate=_is_shared(self.service_rates),
+            shares_patience=_is_shared(self.abandon_rates),
+            nobody_gives_up=_is_always(self.abandon_rates, 0),
+            has_thresholds=self.admit_below is not None and not _is_always(self.admit_below, math.inf),
+            may_push_out=not _is_always(self.push_out, 0),
+        )
+
+    # The chain with a count for each class in service and in line, whose rules a subclass may change.
+
+    @property
+    def _has_own_rules(self) -> bool:
+        return type(self).events is MultiClass.events
+
+    @property
+    def _layout(self) -> Layout:
+        places = tuple(int(min(limit, self.buffer)) for limit in self._class_buffers)
+        return Layout(self.servers, sum(places) if math.isinf(self.buffer) else self.buffer, places, self.preemptive)
 
     @property
     def initial(self) -> dict[str, int]:
-        return dict.fromkeys(itertools.chain(*self._variables), 0)
+        return dict.fromkeys(axes(self._class_count), 0)
 
     def events(self, s: States) -> Iterator[ClassEvent]:
-        classes = range(self._class_count)
-        serve, wait = self._variables
-        serving, waiting = self._counts(s)
-        service_rates, push_out, abandon_rates = (
-            self._per_class(n) for n in ("service_rates", "push_out", "abandon_rates")
-        )
-        last_served, last_waiting = lowest_class(serving), lowest_class(waiting)
-        next_up = np.argmax(waiting > 0, axis=0)
-        for k in classes:
-            arrival = functools.partial(ClassEvent, joins=k, rate=self.rates[k])
-            queues, may_push, admitted = self._admission(s, k)
-            yield arrival(when=serving.sum(axis=0) < self.servers, move={serve[k]: +1})
-            yield arrival(when=queues, rate=self.rates[k] * admitted, move={wait[k]: +1})
-            for j in classes[k + 1 :]:
-                newest = Departure(j, first=serving[j] + waiting[j] - 1)
-                swap = {wait[k]: +1, wait[j]: -1}
-                yield arrival(
-                    when=may_push & (last_waiting == j), rate=self.rates[k] * push_out[k], move=swap, leaves=newest
-                )
-                if self.preemptive:
-                    preempts = (serving.sum(axis=0) == self.servers) & (last_served == j)
-                    place = (waiting.sum(axis=0) < self.buffer) & (waiting[j] < self._places[j])
-                    swap = {serve[k]: +1, serve[j]: -1}
-                    yield arrival(when=preempts & place, move=swap | {wait[j]: +1})
-                    yield arrival(when=preempts & ~place, move=swap, leaves=Departure(j, first=serving[j] - 1))
+        return Rules(self, self._layout, s).events()
 
-            starts = [(next_up == j) & (waiting[j] > 0) for j in classes]
-            move = {serve[j]: 1 * starts[j] - (j == k) for j in classes} | {wait[j]: -1 * starts[j] for j in classes}
-            served = Departure(k, 0, serving[k], served=True)
-            gives_up = Departure(k, serving[k], waiting[k])
-            yield ClassEvent(when=serving[k] > 0, rate=serving[k] * service_rates[k], move=move, leaves=served)
-            yield ClassEvent(
-                when=waiting[k] > 0, rate=waiting[k] * abandon_rates[k], move={wait[k]: -1}, leaves=gives_up
-            )
-
-    def _counts(self, s: States) -> tuple[np.ndarray, np.ndarray]:
-        serving, waiting = (np.stack([s[variable] for variable in group]) for group in self._variables)
-        return serving, waiting
-
-    def _per_class(self, name: str) -> Values:
-        return self._entries(name, getattr(self, name))
-
-    def _finds_no_server(self, s: States, k: int) -> np.ndarray:
-        serving = self._counts(s)[0]
-        return (serving.sum(axis=0) == self.servers) & ~(self.preemptive & (lowest_class(serving) > k))
-
-    def _admission(self, s: States, k: int) -> tuple[np.ndarray, np.ndarray, Values]:
-        """Where an arrival may join the buffer, where it may push out, and its chance of passing the threshold."""
-        waiting = self._counts(s)[1]
-        eligible = self._finds_no_server(s, k) & (waiting[k] < self._places[k])
-        total = waiting.sum(axis=0)
-        admitted = 1.0 if self.admit_below is None else chance_below(total, self.admit_below[k])
-        return (
-            eligible & (total < self.buffer),
-            eligible & (total == self.buffer) & (lowest_class(waiting) > k),
-            admitted,
-        )
-
-    def _flows(self, s: States) -> Flows:
-        waiting = self._counts(s)[1].sum(axis=0)
-        losses = [event for event in self.events(s) if event.leaves and not event.leaves.served]
-        refused = []
-        admitted = []
-        removed = []
-        for k, push_out in enumerate(self._per_class("push_out")):
-            queues, may_push, passes = self._admission(s, k)
-            fails = 0.0 if self.admit_below is None else chance_from(waiting, self.admit_below[k])
-            needs_place = self._finds_no_server(s, k)
-            refused.append(queues * fails + may_push * (1 - push_out) + (needs_place & ~queues & ~may_push))
-            admitted.append(queues * passes + may_push * push_out + ~needs_place)
-            removed.append(sum(event.when * event.rate for event in losses if event.leaves and event.leaves.cls == k))
-        return Flows(jnp.stack(refused), jnp.stack(admitted), jnp.stack(removed))
-
-    # The system.
+    def _adopt_rules(self) -> None:
+        """Our own read no globals, and the parameters' checks rule out a bad rate. A subclass's may differ."""
+        if not self._has_own_rules:
+            super()._adopt_rules()
 
     def _structure(self) -> Structure:
-        if type(self).events is not MultiClass.events:  # A subclass's own rules may lead to other states.
-            return super()._structure()
-        return _structure(jax.tree.structure(self))
+        require_listable(self._traits)
+        if self._has_own_rules:
+            return planning.structure_of(jax.tree.structure(self), self._layout)
+        return super()._structure()
 
-    def _system(self, fit: Fit) -> MultiClassSystem:
-        is_ours = type(self) is MultiClass
-        system = _remembered_system(jax.tree.structure(self), fit) if is_ours else _system(self, fit)
-        return system.with_parameters(self._real_values())
-
-    def _footprint(self) -> int:
-        return typical_footprint(self._layout.state_count())
+    def _space(self) -> Space:
+        require_listable(self._traits)
+        return planning.space_of(self._layout) if self._has_own_rules else super()._space()
 
     def _start_state(self, counts: tuple[int, ...] | None) -> tuple[int, ...]:
         if counts is not None and len(counts) == self._class_count:
@@ -221,41 +178,37 @@ class MultiClass(Chain):
             counts = (*serving.tolist(), *(counts - serving).tolist())
         return super()._start_state(counts)
 
+    def _listed_system(self, fit: Fit) -> EnumeratedSystem:
+        structure = self._structure()
+        if self._has_own_rules:
+            return planning.own_system(jax.tree.structure(self), self._layout, fit).with_parameters(self._real_values())
+        return planning.system(self, self._layout, structure, type(self).events, fit)
+
+    # The systems.
+
+    def _system(self, fit: Fit) -> System:
+        return system_for(self, self._traits, fit) if self._has_own_rules else self._listed_system(fit)
+
+    def _system_on_space(self) -> System:
+        return self._listed_system(Fit.EXACT)
+
+    def _footprint(self) -> int:
+        return self._traits.footprint() if self._has_own_rules else super()._footprint()
+
     def _delays(self) -> list[tuple[DelayKind, int]]:
         return every_delay(self._class_count)
 
-    def _delay_system(self, fit: Fit, cls: int) -> MultiClassSystem:
-        customer = _tagged(jax.tree.structure(self), self._structure(), cls, fit)
-        return dataclasses.replace(self._system(fit), customer=customer)
+    def _delay_system(self, fit: Fit, cls: int) -> System:
+        if self._has_own_rules:
+            return system_for(self, self._traits, fit, followed=cls)
+        customer = planning.subclass_customer(jax.tree.structure(self), self._layout, self._structure(), cls, fit)
+        return dataclasses.replace(self._listed_system(fit), customer=customer)
 
 
-@remembered
-def _structure(form: Any) -> Structure:
-    point = any_point(form)
-    return Structure.on(Space(tuple(point.initial), point._layout.states()), point.events)
+def _is_shared(values: Values) -> bool:
+    """Whether the classes are known to have one value, at each point."""
+    return values.shape[-1] == 1 or (not is_traced(values) and bool(np.all(np.ptp(np.asarray(values), axis=-1) == 0)))
 
 
-def _system(model: MultiClass, fit: Fit) -> MultiClassSystem:
-    structure = model._structure()
-    solver = solver_for(structure, fit)
-    states = tracing.padded_states(structure, solver.size)
-    dynamics = tracing.dynamics(model, structure, solver.pattern)
-    flows = tracing.trace_at_a_point(model, lambda point: point._flows(states))
-    serving, waiting = model._counts(states)
-    return MultiClassSystem(dynamics, solver, flows, serving, waiting, customer=None)
-
-
-@remembered
-def _remembered_system(form: Any, fit: Fit) -> MultiClassSystem:
-    """Our own rules read no globals, so one trace of them serves every model of a form."""
-    return _system(any_point(form), fit)
-
-
-@remembered
-def _tagged(form: Any, structure: Structure, cls: int, fit: Fit) -> tagged.Customer:
-    point = any_point(form)
-    with jax.ensure_compile_time_eval():
-        lines = tagged.Lines(structure, list(point.events(structure.states)), *point._counts(structure.states))
-    if cls == 0 and type(point).events is MultiClass.events:
-        return tagged.first_class_customer(lines, fit)
-    return tagged.any_customer(lines, cls, fit)
+def _is_always(values: Values, number: float) -> bool:
+    return not is_traced(values) and bool(np.all(np.asarray(values) == number))

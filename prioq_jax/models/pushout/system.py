@@ -9,7 +9,7 @@ from jax import Array
 from prioq_jax._pytrees import pytree
 from prioq_jax.framework.batching.work import Work
 from prioq_jax.framework.contract import DelayKind, System
-from prioq_jax.framework.results.solution import ClassMeasures, Solved
+from prioq_jax.framework.results.solution import ClassMeasures, LossParts, Solved
 from prioq_jax.framework.results.status import Status
 from prioq_jax.framework.results.transient import Observer, class_observer
 from prioq_jax.framework.space import Space
@@ -57,12 +57,23 @@ class PushOutSystem(System):
     def solve(self) -> Solved:
         fates = two_doors.fates(self._policy, self.buffer)
 
-        def measures(offered: Array, lost: Array, admitted: Array, served: Array, wait: Array) -> ClassMeasures:
-            times = {"waiting": wait / self.service_rate, "present": (wait + served) / self.service_rate}
-            return ClassMeasures.per_offered(offered=offered, lost=lost, admitted=admitted, served=served, **times)
+        def measures(offered: Array, parts: LossParts, admitted: Array, served: Array, wait: Array) -> ClassMeasures:
+            return ClassMeasures.per_offered(
+                offered=offered,
+                capacity=self.service_rate,
+                lost=parts.refused + parts.pushed_out,
+                parts=parts,
+                admitted=admitted,
+                served=served,
+                waiting=wait / self.service_rate,
+                present=(wait + served) / self.service_rate,
+            )
 
-        high = measures(self.rate_high, fates.high_lost, fates.high_admitted, fates.high_admitted, fates.high_wait)
-        low = measures(self.rate_low, fates.low_lost, fates.low_admitted, fates.low_served, fates.low_wait)
+        nobody = jnp.zeros_like(fates.high_lost)
+        high_parts = LossParts(fates.high_lost, pushed_out=nobody, abandoned=nobody)
+        low_parts = LossParts(fates.low_refused, fates.low_pushed_out, abandoned=nobody)
+        high = measures(self.rate_high, high_parts, fates.high_admitted, fates.high_admitted, fates.high_wait)
+        low = measures(self.rate_low, low_parts, fates.low_admitted, fates.low_served, fates.low_wait)
         return Solved((high, low))
 
     def stationary(self) -> tuple[Array, Status]:
@@ -107,6 +118,9 @@ class PushOutSystem(System):
     def delay_work(self, cls: int) -> Work:
         places = self.buffer.capacity
         return Work(8 * (places + 1) ** 2 + (3 * places**3 if cls == 1 else 0), most_lanes=16)
+
+    def share_served(self, cls: int) -> None:
+        return None
 
     def delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Status]:
         pmf, status = self.stationary()

@@ -55,7 +55,8 @@ class Fates(NamedTuple):
     high_lost: Array
     high_admitted: Array
     high_wait: Array
-    low_lost: Array
+    low_refused: Array
+    low_pushed_out: Array
     low_admitted: Array
     low_served: Array
     low_wait: Array
@@ -243,7 +244,8 @@ def _downward(policy: Policy, buffer: Extent, levels: _Level) -> tuple[Fates, tu
         high_lost=full * spared,
         high_admitted=not_full + full * pushing,
         high_wait=total.high_wait,
-        low_lost=full + total.lows_pushed,
+        low_refused=full,
+        low_pushed_out=total.lows_pushed,
         low_admitted=not_full,
         low_served=idle + total.lows_served,
         low_wait=total.lows,

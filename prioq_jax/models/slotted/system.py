@@ -149,7 +149,9 @@ class SlottedSystem(System):
             endless = jnp.isinf(fate.wait)
             wait = jnp.where(endless, 0, fate.wait)
             counts = {"lost": fate.lost, "admitted": fate.admitted, "served": fate.admitted}
-            finite = ClassMeasures.per_offered(offered=offered, waiting=wait, present=wait + fate.admitted, **counts)
+            finite = ClassMeasures.per_offered(
+                offered=offered, capacity=1, waiting=wait, present=wait + fate.admitted, **counts
+            )
             times = {name: jnp.where(endless, jnp.inf, getattr(finite, name)) for name in ("mean_wait", "mean_sojourn")}
             return dataclasses.replace(finite, **times)
 

@@ -13,6 +13,7 @@ import filelock
 import numpy as np
 
 import prioq_jax
+from prioq_jax.models import MODELS, model_class
 from prioq_jax.sweeping.atomic_writes import PARTIAL, remove, replacing
 from prioq_jax.sweeping.chunks import STATUS, Region, Results, count_points
 from prioq_jax.sweeping.dataset import (
@@ -128,7 +129,11 @@ class Store:
         is_our_model = plan.grid.template.cls.__module__.startswith("prioq_jax.")
         # The record cannot show that a user's class, or the library, still has the same rules.
         in_doubt = not is_our_model or (missing and recorded["prioq_jax_version"] != prioq_jax.__version__)
-        if in_doubt and (set(planned_names) != set(self._names) or not self._gives_again(done)):
+        # A later release may have more measures in a group. The store keeps to those that it began with.
+        has_its_measures = set(self._names) <= set(planned_names) and (
+            _is_built_in(plan.grid.template.cls) or len(self._names) == len(planned_names)
+        )
+        if in_doubt and not (has_its_measures and self._gives_again(done)):
             raise ValueError(f"{self._path} holds a different study (the model now gives other results); {_ADVICE}")
 
         damaged = damaged_coordinates(self._path, recorded)
@@ -182,7 +187,9 @@ class Store:
         if not done:
             return True
         region = done[len(done) // 2]
-        for name, values in self._plan.chunk(region).solve().items():
+        again = self._plan.chunk(region).solve()
+        for name in self._names:
+            values = again[name]
             stored = self._files.read(name, self._place(region))[tuple(map(slice, values.shape))]
             if not np.allclose(stored, values, rtol=1e-9, atol=0, equal_nan=True):
                 return False
@@ -211,6 +218,11 @@ class Store:
         except OSError as error:
             advice = "what is finished is kept, so mend that and run the sweep again"
             raise OSError(error.errno, f"cannot write to {self._path}: {error.strerror or error}; {advice}") from error
+
+
+def _is_built_in(model: type) -> bool:
+    """Or a subclass of one that is, whose measures are then the library's."""
+    return any(issubclass(model, model_class(name)) for name in MODELS)
 
 
 def _difference(stored: Any, asked: Any, key: str = "") -> str | None:

@@ -54,7 +54,7 @@ class Later:
         return Moments(mean + self.slots, variance, converged & (self.missing <= _UNSEEN_IN_MOMENTS))
 
     def tails(self, times: Array) -> Tails:
-        cdf, sf, density, converged = self.law.tails(jnp.maximum(times - self.slots, 0))
+        cdf, sf, density, converged, _ = self.law.tails(jnp.maximum(times - self.slots, 0))
         cdf = jnp.where(times < self.slots, 0, cdf)
         sf = jnp.where(times < self.slots, 1, sf)
         # A tail that has underflowed stands, unless much is missing.

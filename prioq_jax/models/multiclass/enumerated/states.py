@@ -16,10 +16,11 @@ class Layout(NamedTuple):
     buffer: int
     places: tuple[int, ...]  # the most of each class that can wait
     preemptive: bool
+    pools_servers: bool = False  # whether all in service are counted as class 0, since it makes no difference
 
     def state_count(self) -> int:
         """The ways to fill the servers, times the ways to fill the buffer."""
-        classes = len(self.places)
+        classes = self._classes_in_service
         with_a_free_server = math.comb(self.servers - 1 + classes, classes)
         # With all servers busy, by the lowest class in service.
         busy = (math.comb(self.servers - 1 + k, k) * self._line_count(k) for k in range(classes))
@@ -27,14 +28,19 @@ class Layout(NamedTuple):
 
     def states(self) -> np.ndarray:
         """[S, 2K]: those in service and those waiting. The empty system is first."""
-        serving = _counts_within([self.servers] * len(self.places), self.servers)
+        most_served = [self.servers * (k < self._classes_in_service) for k in range(len(self.places))]
+        serving = _counts_within(most_served, self.servers)
         is_busy = serving.sum(axis=1) == self.servers
         blocks = [np.hstack([serving[~is_busy], np.zeros_like(serving[~is_busy])])]
-        for k in range(len(self.places)):
+        for k in range(self._classes_in_service):
             busy = serving[is_busy & (lowest_class(serving.T) == k)]
             lines = _counts_within(self._places_behind(k), self.buffer)
             blocks.append(np.hstack([np.repeat(busy, len(lines), axis=0), np.tile(lines, (len(busy), 1))]))
         return np.concatenate(blocks)
+
+    @property
+    def _classes_in_service(self) -> int:
+        return 1 if self.pools_servers else len(self.places)
 
     def _places_behind(self, lowest_served: int) -> list[int]:
         return [0 if self.preemptive and k < lowest_served else places for k, places in enumerate(self.places)]

@@ -1,4 +1,4 @@
-"""The kernels of K priority classes, which read every measure off the flows of customers."""
+"""The kernels, which read every measure off the flows of customers."""
 
 from typing import NamedTuple, Self
 
@@ -10,13 +10,14 @@ from prioq_jax.compilation.programs import Program
 from prioq_jax.framework.batching.work import Work
 from prioq_jax.framework.contract import DelayKind
 from prioq_jax.framework.parameters.arrays import Values
-from prioq_jax.framework.results.solution import ClassMeasures, Solved, split_by_class
+from prioq_jax.framework.results.solution import ClassMeasures, LossParts, Solved, split_by_class
+from prioq_jax.framework.results.status import Status, failed_where
 from prioq_jax.framework.results.transient import Observer, class_observer
 from prioq_jax.framework.vanishing import vanishing, with_limits
 from prioq_jax.markov.first_passage import TimeLaw
 from prioq_jax.markov.slopes import complementary, ratio, with_slope_of
 from prioq_jax.models.chain.system import PlannedChain, at_each_point
-from prioq_jax.models.multiclass.tagged import Customer
+from prioq_jax.models.multiclass.enumerated.tagged import Customer
 
 
 class Flows(NamedTuple):
@@ -24,11 +25,13 @@ class Flows(NamedTuple):
 
     refused: Array  # an arrival's chance
     admitted: Array  # an arrival's chance
-    removed: Array  # the rate of later losses
+    pushed_out: Array  # a rate
+    abandoned: Array  # a rate
+    servers: Array  # its mean is that of the servers that the class holds
 
 
 @pytree
-class MultiClassSystem(PlannedChain):
+class EnumeratedSystem(PlannedChain):
     flows: Program  # one point's parameters to its Flows
     serving: Values  # [K, S]
     waiting: Values  # [K, S]
@@ -45,49 +48,67 @@ class MultiClassSystem(PlannedChain):
     def _flows(self) -> Flows:
         return at_each_point(Program.__call__, self.flows, self.dynamics.parameters)
 
+    @property
+    def _servers(self) -> Array:
+        return self.serving.sum(axis=0).max()
+
     def solve(self) -> Solved:
-        divided = ("removed", "served", "waiting", "present")
-        fates = with_limits(MultiClassSystem._per_arrival, self, self._rates, self._service_rates, divided)
-        removed = fates.pop("removed")
-        lost = fates.pop("refused") + removed
+        divided = ("pushed_out", "abandoned", "served", "waiting", "present")
+        fates = with_limits(EnumeratedSystem._per_arrival, self, self._rates, self._service_rates, divided)
+        status = failed_where(fates.pop("unsettled").any(axis=0), Status.NOT_CONVERGED)
+        parts = LossParts(*map(fates.pop, LossParts._fields))
+        removed = parts.pushed_out + parts.abandoned
+        lost = parts.refused + removed
         # A class that keeps the servers busy loses all but what they can serve, however the rest of the chain moves.
         saturates = fates.pop("spare_servers") * self._service_rates < lost * self._rates
         lost = with_slope_of(lost, -fates["served"], saturates)
+        parts = parts._replace(
+            refused=with_slope_of(parts.refused, lost - removed, saturates & (removed < parts.refused))
+        )
         # Otherwise, what arrivals find has a better derivative than a mean over time that is divided by their rate.
         mostly_stay = ~saturates & (2 * removed < fates["admitted"])
         fates["served"] = with_slope_of(fates["served"], fates["admitted"] - removed, mostly_stay)
-        return Solved(split_by_class(ClassMeasures.per_offered(offered=self._rates, lost=lost, **fates)))
+        capacity = self._servers * self._service_rates
+        measures = ClassMeasures.per_offered(offered=self._rates, capacity=capacity, lost=lost, parts=parts, **fates)
+        return Solved(split_by_class(measures), status)
 
     def _per_arrival(self, rates: Array) -> dict[str, Array]:
         system = self.with_parameters({"rates": rates})
-        pmf, _ = system.stationary()
-        refused, admitted, removed = ((flow * pmf).sum(axis=1) for flow in system._flows())
-        servers = self.serving.sum(axis=0).max()
-        own_servers, spare_servers = complementary(self.serving @ pmf, (servers - self.serving) @ pmf)
+        pmf, status = system.stationary()
+        means = Flows(*((flow * pmf).sum(axis=1) for flow in system._flows()))
+        idle_servers = (self._servers - self.serving.sum(axis=0)) @ pmf
+        others_servers = (1 - jnp.eye(len(rates))) @ means.servers
+        own_servers, spare_servers = complementary(means.servers, idle_servers + others_servers)
         serving = ratio(own_servers, rates)
         waiting = ratio(self.waiting @ pmf, rates)
         return {
-            "refused": refused,
-            "removed": ratio(removed, rates),
-            "admitted": admitted,
+            "refused": means.refused,
+            "pushed_out": ratio(means.pushed_out, rates),
+            "abandoned": ratio(means.abandoned, rates),
+            "admitted": means.admitted,
             "served": serving * self._service_rates,
             "waiting": waiting,
             "present": waiting + serving,
             "spare_servers": spare_servers,
+            "unsettled": (status == Status.NOT_CONVERGED) * jnp.ones_like(rates),
         }
 
     def with_traffic(self) -> Self:
         return self.with_parameters({"rates": vanishing(self._rates, self._service_rates)})
 
     def observer(self) -> Observer:
-        refused, _, removed = self._flows()
+        flows = self._flows()
         offered = self._rates[:, None]
-        return class_observer(self.serving + self.waiting, refused * offered + removed, offered)
+        lost = flows.refused * offered + flows.pushed_out + flows.abandoned
+        return class_observer(self.serving + self.waiting, lost, offered)
 
     def delay_work(self, cls: int) -> Work:
         assert self.customer is not None
         solving = self.work()
         return Work(solving.footprint + self.customer.footprint, most_lanes=min(solving.most_lanes, 16))
+
+    def share_served(self, cls: int) -> None:
+        return None
 
     def delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Array]:
         assert self.customer is not None
@@ -96,5 +117,6 @@ class MultiClassSystem(PlannedChain):
         rates, rates_per_arrival = (dynamics.checked_moves()[0].weights for dynamics in (self.dynamics, per_arrival))
         stay = self.customer.chain(pmf, rates, rates_per_arrival)
         if not self.customer.includes_service:
-            return stay.passage() if kind == "waiting_time" else stay.passage_and_stage(self._service_rates[0]), status
+            service_rate = jnp.broadcast_to(self._service_rates, self._rates.shape)[cls]
+            return stay.passage() if kind == "waiting_time" else stay.passage_and_stage(service_rate), status
         return self.customer.wait(stay) if kind == "waiting_time" else stay.passage(), status

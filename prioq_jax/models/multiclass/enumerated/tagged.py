@@ -14,7 +14,7 @@ from prioq_jax.markov.indexing import NOWHERE, Indices, ranks_within, starts_of,
 from prioq_jax.markov.moves import Moves, Pattern, state_capacity
 from prioq_jax.markov.padding import Fit, filled_up
 from prioq_jax.models.chain.exploration import Structure
-from prioq_jax.models.multiclass.events import ClassEvent, Departure
+from prioq_jax.models.multiclass.enumerated.events import ClassEvent, Departure
 
 _MOST_TAGGED_STATES = 1_000_000
 _VALUES_PER_STATE = 16
@@ -92,26 +92,53 @@ class Customer:
         return self.waits.passage(sojourn)
 
 
-def any_customer(lines: Lines, cls: int, fit: Fit) -> Customer:
-    """Until it leaves. Its state is the system's, and how many of its own class are ahead of it."""
-    structure = lines.structure
-    present = lines.serving[cls] + lines.waiting[cls]
-    size = int(present.sum())
-    if size > _MOST_TAGGED_STATES:
+def require_few_enough(cls: int, states: int) -> None:
+    if states > _MOST_TAGGED_STATES:
         raise ValueError(
-            f"following a customer of class {cls} takes {size:,} states, past the limit of "
+            f"following a customer of class {cls} takes {states:,} states, past the limit of "
             f"{_MOST_TAGGED_STATES:,}; solve() gives its mean_wait and mean_sojourn"
         )
+
+
+def until_it_leaves(lines: Lines, cls: int, fit: Fit) -> Customer:
+    """Through its line and its service, which may be interrupted."""
+    present = lines.serving[cls] + lines.waiting[cls]
+    is_waiting = ranks_within(present) >= np.repeat(lines.serving[cls], present)
+    return _customer(lines, cls, present, lines.departures(cls), is_waiting, fit)
+
+
+def until_it_starts(lines: Lines, cls: int, fit: Fit) -> Customer:
+    """Through its line alone, where nothing interrupts a service."""
+    waiting = lines.waiting[cls]
+    sources, targets = lines.structure.sources, lines.structure.targets
+    leaves = lines.departures(cls)
+    is_lost = (leaves.among > 0) & ~np.asarray(leaves.served)
+    starts = ~is_lost & (waiting[targets] < waiting[sources])
+    first = np.where(is_lost, leaves.first - lines.serving[cls][sources], 0)
+    return _customer(
+        lines, cls, waiting, Departure(cls, first, np.where(is_lost, leaves.among, starts), starts), None, fit
+    )
+
+
+def _customer(
+    lines: Lines, cls: int, present: np.ndarray, leaves: Departure, is_waiting: np.ndarray | None, fit: Fit
+) -> Customer:
+    """Its state is the system's, and how many of the `present` of its own class are ahead of it."""
+    structure = lines.structure
+    size = int(present.sum())
+    require_few_enough(cls, size)
     first_of_state = starts_of(present)
     joining = np.flatnonzero(lines.joins(cls))
-    joins = _Shares((first_of_state + present - 1)[structure.targets[joining]], joining, np.ones(()))
+    is_in_line = present[structure.targets[joining]] > present[structure.sources[joining]]
+    last_in_line = (first_of_state + present - 1)[structure.targets[joining]]
+    joins = _Shares(np.where(is_in_line, last_in_line, NOWHERE), joining, np.ones(()))
 
     # Each move, for each place in line: the one who leaves is ahead, or is the tagged one, or is neither.
     places = present[structure.sources]
     move = np.repeat(np.arange(len(places)), places)
     place = ranks_within(places)
     source, target = (first_of_state[ends[move]] + place for ends in (structure.sources, structure.targets))
-    _, first, among, served = (np.asarray(field)[move] for field in lines.departures(cls))
+    first, among, served = (np.asarray(field)[move] for field in (leaves.first, leaves.among, leaves.served))
     choices = np.maximum(among, 1)
     ahead = np.clip(place - first, 0, among)
     itself = (place >= first) & (place < first + among)
@@ -123,8 +150,10 @@ def any_customer(lines: Lines, cls: int, fit: Fit) -> Customer:
         _Shares(source[end], move[end], 1 / choices[end]) for end in (itself & served, itself & ~served)
     )
 
-    is_waiting = ranks_within(present) >= np.repeat(lines.serving[cls], present)
-    waits = Censored.of(np.asarray(steps.states), targets, is_waiting, np.asarray(failure.states), fit.for_iterating)
+    waits = None
+    if is_waiting is not None:
+        can_fail = np.asarray(failure.states)
+        waits = Censored.of(np.asarray(steps.states), targets, is_waiting, can_fail, fit.for_iterating)
     return _padded(structure, size, steps, targets, (success, failure), joins, waits, fit)
 
 
@@ -149,7 +178,7 @@ def first_class_customer(lines: Lines, fit: Fit) -> Customer:
     source = number[structure.sources[move]]
     target = number[structure.targets[move]]
     in_line = own_line[structure.sources[move]]
-    gives_up = lines.by_move([bool(event.leaves and not event.leaves.served) for event in lines.events])[move]
+    gives_up = lines.by_move([bool(event.leaves and event.leaves.gives_up) for event in lines.events])[move]
     goes_on = in_line > 1
     steps = _Shares(source[goes_on], move[goes_on], np.where(gives_up, (in_line - 1) / in_line, 1)[goes_on])
     starts = ~goes_on & ~gives_up

@@ -12,7 +12,8 @@ class Departure(NamedTuple):
     cls: int
     first: Any  # it is equally likely to be any of `among` customers from this place in line
     among: Any = 1
-    served: bool = False
+    served: Any = False
+    gives_up: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,0 +1,25 @@
+"""What the systems share that need no list of states."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from prioq_jax._pytrees import pytree
+from prioq_jax.framework.contract import System
+
+
+@pytree
+class ReducedSystem(System):
+    """Each parameter is [K, B], or [1, B] where one number stands for all classes."""
+
+    rates: Array
+    service_rates: Array
+    admit_below: Array | None
+    admit_ramp: Array
+    push_out: Array
+    abandon_rates: Array
+
+    def per_class(self, values: Array) -> Array:
+        return jnp.broadcast_to(values, self.rates.shape)
+
+    def share_served(self, cls: int) -> None:
+        return None

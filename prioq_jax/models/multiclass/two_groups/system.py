@@ -1,0 +1,257 @@
+"""The kernels. Square arrays are [lower, total, B], and time is in mean gaps between services at full servers."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prioq_jax._pytrees import pytree, static
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import DelayKind
+from prioq_jax.framework.parameters.thresholds import on_ramp
+from prioq_jax.framework.results.solution import ClassMeasures, LossParts, Solved, split_by_class
+from prioq_jax.framework.results.status import Status
+from prioq_jax.markov.dense import shifted
+from prioq_jax.markov.first_passage import Absorbing, TimeLaw
+from prioq_jax.markov.forward_mode import forward_mode
+from prioq_jax.markov.indexing import sum_by
+from prioq_jax.markov.lanes import row, rows
+from prioq_jax.markov.padding import Extent
+from prioq_jax.markov.skip_free import skip_free_stationary
+from prioq_jax.markov.slopes import ratio
+from prioq_jax.markov.stationary import LEAK
+from prioq_jax.models.multiclass.reduced import ReducedSystem
+from prioq_jax.models.multiclass.two_groups.doors import Doors
+from prioq_jax.models.multiclass.two_groups.line import Fate, Line
+from prioq_jax.models.multiclass.two_groups.triangle import Elimination, Followed
+
+# Past these, the leak has cut a class's wait short: a share of its customers, and of the mean queue.
+_MOST_LEAKED, _MOST_MISSING = 1e-12, 1e-9
+
+
+class _Totals(NamedTuple):
+    """All that depends on the number present alone, which is a birth–death chain."""
+
+    in_line: Array  # [places + 1, B]: the probability of each length of the line
+    joins: Array  # [K, places + 1, B]: an arrival's chance, while there is room
+    displaces: Array  # [K, B]: its chance at a full line, if there is anybody to displace
+    spares: Array  # the complement
+    turned_away: Array  # [K, B]: the share that a threshold refuses before the line is full
+    served_at_once: Array  # [K, B]: the share that never enters the line
+
+
+class _Arrivals(NamedTuple):
+    """What becomes of one class's arrivals at first."""
+
+    start: Array  # a square: the state in which each begins as a tagged customer
+    refused: Array
+    admitted: Array
+    waiting_so_far: Array  # the mean number who wait, of this class and those above
+
+
+@pytree
+class TwoGroupSystem(ReducedSystem):
+    servers: Extent
+    buffer: Extent
+    solver: Doors | Elimination | None  # None for one class
+    followed: Followed | None  # for the delay of any class but the first
+    preemptive: bool = static()
+    counts_present: bool = static()
+
+    @property
+    def _places(self) -> Extent:
+        return self.servers + self.buffer if self.preemptive else self.buffer
+
+    @property
+    def _pace(self) -> Array:
+        """The rate of services at full servers."""
+        return self.servers.size * self.service_rates[0]
+
+    def _squares(self) -> tuple[Array, Array]:
+        """The counts `lower` and `total`. One class needs only the levels of nobody, and of a tagged customer."""
+        totals = jnp.arange(self._places.capacity + 1)
+        return (totals[:2] if self.solver is None else totals)[:, None, None], totals[None, :, None]
+
+    def work(self) -> Work:
+        counts = 8 * (self.servers.capacity + self.buffer.capacity + 1) + 256
+        squares = 0 if self.solver is None else self.solver.footprint(self._places.capacity)
+        lanes = self.solver.solver.lanes if isinstance(self.solver, Elimination) else 32
+        return Work(counts + squares, most_lanes=lanes, least_lanes=min(lanes, 8), passes=2)
+
+    # The long run.
+
+    def solve(self) -> Solved:
+        return Solved(split_by_class(forward_mode(TwoGroupSystem._measures)(self)))
+
+    def _measures(self) -> ClassMeasures:
+        totals = self._totals()
+        arrivals, fate = self._by_class(totals)
+        served = totals.served_at_once + fate.served
+        loads = self.rates / self._pace
+
+        # A class that is starved for some 1e300 services is beyond its arrivals' account, but it is there all the same.
+        leaked = LEAK * fate.waiting
+        mean_queue = jnp.diff(arrivals.waiting_so_far, axis=0, prepend=0)
+        is_missing = abs(mean_queue - loads * fate.waiting) > _MOST_MISSING * arrivals.waiting_so_far[-1] + 1e-280
+        is_starved = is_missing | (leaked > _MOST_LEAKED)
+        waiting = jnp.where(is_missing, ratio(mean_queue, loads), fate.waiting) / self._pace
+
+        parts = LossParts(arrivals.refused, fate.pushed_out, self.abandon_rates[0] * waiting)
+        return ClassMeasures.per_offered(
+            offered=self.rates,
+            capacity=self._pace,
+            lost=sum(parts[1:], parts[0]),
+            parts=parts,
+            admitted=jnp.where(is_starved, 0, arrivals.admitted),
+            served=served + jnp.where(is_starved, leaked, 0),
+            waiting=waiting,
+            present=waiting + served / self.service_rates[0],
+        )
+
+    def _by_class(self, totals: _Totals) -> tuple[_Arrivals, Fate]:
+        """With the classes on the first axis, and without their starts."""
+        classes = len(self.rates)
+        solver = self.solver
+
+        def from_last_class(joint: Array, cls: Array) -> tuple[Array, tuple[_Arrivals, Fate]]:
+            assert solver is not None
+            line = self._line(totals, split=cls)
+            arrivals = self._arrivals(totals, joint, cls)
+            fate = solver.fate(line, arrivals.start)
+            return self._joint(totals, line), (arrivals._replace(start=arrivals.refused), fate)
+
+        joint = self._joint_without_lower_group(totals)
+        later = None
+        if solver is not None:
+            joint, later = lax.scan(from_last_class, joint, jnp.arange(1, classes), reverse=True)
+        arrivals = self._arrivals(totals, joint, 0)
+        first = (arrivals._replace(start=arrivals.refused), self._first_class_fate(totals, arrivals.start))
+        first = jax.tree.map(lambda leaf: leaf[None], first)
+        return first if later is None else jax.tree.map(lambda *parts: jnp.concatenate(parts), first, later)
+
+    def _totals(self) -> _Totals:
+        servers = self.servers.size
+        most = servers + self.buffer.size
+        present = jnp.arange(self.servers.capacity + self.buffer.capacity + 1)[:, None]
+        passes, fails = self._thresholds(present)
+        has_room = present < most
+        joins = passes * has_room
+        births = (self.rates[:, None] * joins).sum(axis=0)
+        in_service = present.clip(1, servers)
+        deaths = in_service * self.service_rates[0] + (present - servers).clip(0) * self.abandon_rates[0]
+        pmf = skip_free_stationary(deaths / self._pace, (births / self._pace)[:, None])
+
+        line_begins = 0 if self.preemptive else servers
+        length = self._places.capacity + 1
+        push_out = self.per_class(jnp.ones(()) if self.preemptive else self.push_out)
+        # A threshold on those who wait has no say in a push-out.
+        enters, stays_out = (row(c.swapaxes(0, 1), most) for c in (passes, fails)) if self.counts_present else (1, 0)
+        return _Totals(
+            in_line=rows(pmf, line_begins, length),
+            joins=rows(joins.swapaxes(0, 1), line_begins, length).swapaxes(0, 1),
+            displaces=enters * push_out,
+            spares=stays_out + enters * (1 - push_out),
+            turned_away=(pmf * fails * has_room).sum(axis=1),
+            served_at_once=(pmf * passes * (present < line_begins)).sum(axis=1),
+        )
+
+    def _thresholds(self, present: Array) -> tuple[Array, Array]:
+        """Each class's chances [K, present, B] of passing and of failing."""
+        ones = jnp.ones((len(self.rates), len(present), self.rates.shape[-1]))
+        if self.admit_below is None:
+            return ones, 0 * ones
+        counted = present if self.counts_present else present - self.servers.size
+        passes, fails = on_ramp(counted, self.admit_below[:, None], self.admit_ramp[:, None])
+        return jnp.where(counted < 0, ones, passes), jnp.where(counted < 0, 0, fails)
+
+    def _line(self, totals: _Totals, split: Array | int) -> Line:
+        """With the classes before `split` as the upper group."""
+        loads = self.rates / self._pace
+        is_upper = (jnp.arange(len(loads)) < split)[:, None]
+        return Line(
+            upper_arrivals=((loads * is_upper)[:, None] * totals.joins).sum(axis=0),
+            lower_arrivals=((loads * ~is_upper)[:, None] * totals.joins).sum(axis=0),
+            displacing=(loads * is_upper * totals.displaces).sum(axis=0),
+            patience=self.abandon_rates[0] / self._pace,
+            servers=jnp.asarray(self.servers.size),
+            places=self._places,
+            preemptive=self.preemptive,
+        )
+
+    def _joint(self, totals: _Totals, line: Line) -> Array:
+        """The stationary law. The solver only shares out each total, whose own chain has the better derivatives."""
+        assert self.solver is not None
+        times = self.solver.times(line)
+        return ratio(times, times.sum(axis=0)) * totals.in_line
+
+    def _joint_without_lower_group(self, totals: _Totals) -> Array:
+        lower, _ = self._squares()
+        return (lower == 0) * totals.in_line
+
+    def _arrivals(self, totals: _Totals, joint: Array, cls: Array | int) -> _Arrivals:
+        """From the law of the split just below the class."""
+        lower, total = self._squares()
+        line = self._line(totals, split=cls)
+        top = self._places.size
+        when_full = row(joint.swapaxes(0, 1), top)
+        can_displace = line.can_displace(lower[:, 0], jnp.asarray(top))
+        displacing = when_full * can_displace * row(totals.displaces, cls)
+        stays_out = jnp.where(can_displace, row(totals.spares, cls), 1)
+        joins = row(totals.joins, cls)
+        return _Arrivals(
+            start=shifted(shifted(joint * joins, 0, 1), 1, 1) + (total == top) * displacing[:, None],
+            refused=row(totals.turned_away, cls) + (when_full * stays_out).sum(axis=0),
+            admitted=row(totals.served_at_once, cls) + (totals.in_line * joins).sum(axis=0) + displacing.sum(axis=0),
+            waiting_so_far=(joint * (total - lower - line.served_places).clip(0)).sum(axis=(0, 1)),
+        )
+
+    def _turns_awaited(self) -> Array:
+        """By a tagged customer of the first class, whom nobody overtakes: a square."""
+        lower, total = self._squares()
+        return (total - lower + 1 - (self.servers.size if self.preemptive else 0)).clip(0)
+
+    def _first_class_fate(self, totals: _Totals, start: Array) -> Fate:
+        turns = self._turns_awaited()
+        served = start / (1 + turns * self.abandon_rates[0] / self._pace)
+        return Fate(served.sum(axis=(0, 1)), 0 * totals.spares[0], (served * turns).sum(axis=(0, 1)))
+
+    # Delays.
+
+    def delay_work(self, cls: int) -> Work:
+        solving = self.work()
+        states = self.buffer.capacity + 1 if self.followed is None else self.followed.triangle.pattern.size
+        return Work(solving.footprint + 32 * states, most_lanes=min(solving.most_lanes, 16))
+
+    def delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Status]:
+        totals = self._totals()
+        is_last = cls == len(self.rates) - 1
+        joint = self._joint_without_lower_group(totals) if is_last else self._joint(totals, self._line(totals, cls + 1))
+        start = self._arrivals(totals, joint, cls).start
+        if self.followed is None:
+            wait = self._first_class_wait(start, totals.served_at_once[0])
+        else:
+            wait = self.followed.triangle.tagged(self._line(totals, cls), start, totals.served_at_once[cls])[0]
+        wait = wait.sped_up(self._pace)
+        if self.followed is not None and self.followed.waits is not None:
+            return self.followed.waits.passage(wait) if kind == "waiting_time" else wait.passage(), Status.OK
+        return wait.passage() if kind == "waiting_time" else wait.passage_and_stage(self.service_rates[0]), Status.OK
+
+    def _first_class_wait(self, start: Array, served_at_once: Array) -> Absorbing:
+        """Its state is the number who wait ahead of it."""
+        lanes = len(served_at_once)
+        length = max(self.buffer.capacity, 1)
+        turns = self._turns_awaited().clip(max=length)
+        by_turns = sum_by(turns.ravel(), length + 1, start.reshape(-1, lanes))
+        ahead = jnp.arange(length)[:, None]
+        patience = self.abandon_rates[0] / self._pace
+        nothing = jnp.zeros((length, lanes))
+        return Absorbing.birth_death(
+            down=1 + ahead * patience,
+            up=nothing,
+            start=by_turns[1:],
+            at_once=served_at_once + by_turns[0],
+            success=(ahead == 0) + nothing,
+            failure=patience + nothing,
+            in_use=ahead < self.buffer.size,
+        )

@@ -1,0 +1,1 @@
+"""A buffer without a limit, where only those ahead of a customer matter to it."""

@@ -1,0 +1,163 @@
+"""The kernels, which choose at each point between the formulas for patient customers and the chain for others."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from prioq_jax._pytrees import pytree, static
+from prioq_jax._warnings import warn_user
+from prioq_jax.framework.batching.work import Work
+from prioq_jax.framework.contract import DelayKind
+from prioq_jax.framework.results.solution import ClassMeasures, LossParts, Solved, split_by_class
+from prioq_jax.framework.results.status import Status, failed_where
+from prioq_jax.markov.first_passage import Either, TimeLaw
+from prioq_jax.markov.forward_mode import forward_mode, is_varied
+from prioq_jax.models.multiclass.reduced import ReducedSystem
+from prioq_jax.models.multiclass.unlimited.impatient import Impatient, places_for_means, places_for_tails
+from prioq_jax.models.multiclass.unlimited.patient import PatientDelay, is_stable
+from prioq_jax.models.multiclass.unlimited.standing import Standing
+
+# A loop over this many takes some seconds.
+_MOST_PLACES = 5e7
+
+
+@pytree
+class UnlimitedSystem(ReducedSystem):
+    servers: Array
+    preemptive: bool = static()
+    has_one_server: bool = static()
+    may_be_patient: bool = static()
+    may_abandon: bool = static()  # If not, a point at which anybody does is invalid.
+    capacities: tuple[int, ...] = static()  # of the lines that a delay may be followed through, rising
+
+    def work(self) -> Work:
+        return Work(footprint=256)
+
+    def _standing(self, cls: Array | int, kept: Array | bool = True) -> Standing:
+        """Lanes that are not `kept` get no traffic, which is harmless."""
+        rates = jnp.where(kept, self.rates, 0)
+        return Standing.of(cls, rates, self.per_class(self.service_rates), self.servers, self.preemptive)
+
+    @property
+    def _patience(self) -> Array:
+        return self.abandon_rates[0]
+
+    def _places(self, rule: Callable[[Array, Array, Array], Array], rate: Array) -> Array:
+        return lax.stop_gradient(rule(*lax.stop_gradient((rate, self.servers * self.service_rates[0], self._patience))))
+
+    def _needs_chain(self, can_afford_it: Array) -> Array:
+        """The formulas have no derivative in the patience, so for that the chain serves at a patience of 0 too."""
+        if not self.may_abandon:
+            return jnp.zeros(self._patience.shape, bool)
+        return (self._patience > 0) | (is_varied(self._patience) & can_afford_it)
+
+    def _status(self, is_unstable: Array, is_too_long: Array) -> Array:
+        gives_up = (self.abandon_rates > 0).any(axis=0) & (not self.may_abandon)
+        own = failed_where(is_unstable, Status.UNSTABLE, failed_where(is_too_long, Status.NOT_CONVERGED))
+        return failed_where(gives_up, Status.INVALID, own)
+
+    # The long run.
+
+    def solve(self) -> Solved:
+        measures, status = forward_mode(UnlimitedSystem._measures)(self)
+        return Solved(split_by_class(measures), status)
+
+    def _measures(self) -> tuple[ClassMeasures, Array]:
+        classes = jnp.arange(len(self.rates))
+        service_rates = self.per_class(self.service_rates)
+        capacity = self.servers * service_rates
+        places = self._places(places_for_means, self.rates.sum(axis=0))
+        by_chain = self._needs_chain(places <= _MOST_PLACES)
+        is_too_long = by_chain & (places > _MOST_PLACES)
+        is_unstable = (self._patience == 0) & ((self.rates / capacity).sum(axis=0) >= 1)
+
+        def by_formula(cls: Array) -> Array:
+            return PatientDelay(self._standing(cls, ~by_chain & ~is_unstable), self.preemptive, False).mean()
+
+        served = jnp.ones_like(self.rates)
+        waiting = jax.vmap(by_formula)(classes) if self.may_be_patient else 0 * served
+        if self.may_abandon:
+            longest = jnp.where(by_chain & ~is_too_long, places, 0).max().astype(int)
+            means = jax.vmap(lambda cls: self._impatient(cls, self.preemptive).means(longest))(classes)
+            served = jnp.where(by_chain, means.served, served)
+            waiting = jnp.where(by_chain, means.waiting, waiting)
+
+        patience = self._patience if self.may_abandon else _held_at_zero(self.abandon_rates)
+        abandoned = patience * waiting
+        measures = ClassMeasures.per_offered(
+            offered=self.rates,
+            capacity=capacity,
+            lost=abandoned,
+            parts=LossParts(0 * served, 0 * served, abandoned),
+            admitted=jnp.ones_like(served),
+            served=served,
+            waiting=waiting,
+            present=waiting + served / service_rates,
+        )
+        return measures, self._status(is_unstable, is_too_long)
+
+    def _impatient(self, cls: Array | int, can_be_preempted: bool) -> Impatient:
+        return Impatient(self._standing(cls), self._patience, can_be_preempted)
+
+    # Delays.
+
+    def delay_work(self, cls: int) -> Work:
+        return Work(4096 + 24 * min(self.capacities, default=0), most_lanes=16)
+
+    def delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Array]:
+        if not self.may_abandon:
+            _held_at_zero(self.abandon_rates)
+        can_be_preempted = self.preemptive and cls > 0
+        counts_servers = can_be_preempted and kind == "sojourn_time"
+        has_formula = self.may_be_patient and (self.has_one_server or not counts_servers)
+        standing = self._standing(cls)
+        is_unstable = (self._patience == 0) & ~is_stable(standing)
+
+        def by_formula() -> TimeLaw:
+            harmless = self._standing(cls, is_stable(standing))
+            return PatientDelay(harmless, can_be_preempted, includes_service=kind == "sojourn_time")
+
+        if has_formula and not self.may_abandon:
+            return by_formula(), self._status(is_unstable, jnp.array(False))
+
+        places = self._places(places_for_tails, standing.ahead_rate) + counts_servers * self.servers
+        all_places = self._places(places_for_means, standing.rates.sum(axis=0)) * (not counts_servers)
+        can_afford = (places <= self.capacities[-1]) & (all_places <= _MOST_PLACES)
+        by_chain = self._needs_chain(can_afford) | (not has_formula)
+        impatient = Impatient(standing, self._patience, can_be_preempted)
+
+        def by_line(capacity: int) -> TimeLaw:
+            fits = by_chain & can_afford & (places <= capacity)
+            if counts_servers:
+                return impatient.preempted_sojourn(self.servers, jnp.where(fits, places, 1), capacity).passage()
+            means = impatient.means(jnp.where(fits, all_places, 0).max().astype(int))
+            wait = impatient.wait(means, jnp.where(fits, places, 1), capacity)
+            return wait.passage() if kind == "waiting_time" else wait.passage_and_stage(standing.service_rate)
+
+        law: Callable[[], TimeLaw] = functools.partial(by_line, self.capacities[-1])
+        for capacity in reversed(self.capacities[:-1]):
+            is_short = (places <= capacity) | ~by_chain
+            law = functools.partial(Either, is_short, functools.partial(by_line, capacity), law)
+        status = self._status(is_unstable, by_chain & ~can_afford)
+        return Either(by_chain, law, by_formula) if has_formula else law(), status
+
+
+@jax.custom_jvp
+def _held_at_zero(abandon_rates: Array) -> Array:
+    return jnp.zeros_like(abandon_rates)
+
+
+@functools.partial(_held_at_zero.defjvp, symbolic_zeros=True)
+def _warn_of_derivative(primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Array]:
+    if type(tangents[0]) is not SymbolicZero:
+        warn_user(
+            "with buffer=math.inf and a service rate or an abandon rate for each class, nobody can give up, so "
+            "the derivative in abandon_rates is given as 0; a finite buffer has the true one",
+            UserWarning,
+        )
+    return jnp.zeros_like(primals[0]), jnp.zeros_like(primals[0])
