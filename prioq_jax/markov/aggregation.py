@@ -2,7 +2,8 @@
 
 A *cycle* lets each state take on its inflow a number of times, and then solves the chain between boxes of states
 exactly, which moves mass over long distances (Takahashi; Koury, McAllister and Stewart). Both steps only add and
-multiply, so small probabilities keep their digits.
+multiply, so small probabilities keep their digits. Anderson's method, on logarithms, only chooses where the next cycle
+starts.
 
 A small change from one cycle to the next does not show that the answer is near: two parts of a chain may exchange too
 little to be seen. So the answer is then shaken at random, and counts only if it comes back.
@@ -18,22 +19,24 @@ import numpy as np
 from jax import Array, lax
 
 from prioq_jax._pytrees import pytree
+from prioq_jax.markov.anderson import History
 from prioq_jax.markov.elimination import SparseSolver
-from prioq_jax.markov.indexing import NOWHERE, Indices, sum_by, take
+from prioq_jax.markov.indexing import NOWHERE, Groups, Indices, sum_by, take
 from prioq_jax.markov.moves import Moves, Pattern
-from prioq_jax.markov.padding import Fit, filled_up
+from prioq_jax.markov.padding import Fit
 from prioq_jax.markov.stationary import LEAK, RESIDUE
 
-_SWEEPS = 24
+_SWEEPS = 32
 # Below 1, so that a periodic chain settles too.
 _STEP = 0.85
-# Each probability's relative change in a cycle. A change that has not halved in `_PATIENCE` cycles ends the iteration,
-# so the changes to come sum to less than a hundred times the last one.
-_SETTLED = 2e-13
+# Each probability's relative change in a cycle.
+_SETTLED = 1e-13
+# A change that has not halved in so many cycles ends the iteration.
 _PATIENCE = 64
 _MOST_CYCLES = 2_000
 # Above this change, states may still be draining at a constant relative rate.
 _DRAINING = 1e-3
+_LINEAR = 0.1
 _SHAKE, _CAME_BACK = 1e-3, 2e-11
 _SETTLED_DERIVATIVE, _USABLE_DERIVATIVE = 1e-11, 1e-9
 _SMALLEST_WATCHED = 1e-285
@@ -49,9 +52,12 @@ class AggregatingSolver:
     between_boxes: SparseSolver
 
     @classmethod
-    def of(cls, states: np.ndarray, sources: np.ndarray, targets: np.ndarray, fit: Fit) -> "AggregatingSolver":
-        """The `states` are rows of counts, and a box holds those whose counts are near each other."""
-        pattern = Pattern.of(len(states), sources, targets, fit.for_iterating)
+    def of(cls, states: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> "AggregatingSolver":
+        """The `states` are rows of counts, and a box holds those whose counts are near each other.
+
+        The sizes are exact, since a run takes longer than a compilation.
+        """
+        pattern = Pattern(Groups.of(sources, len(states)), Groups.of(targets, len(states), is_hot=True))
         boxes = _boxes(states, most=4 * math.isqrt(len(states)))
         count = int(boxes.max()) + 1
         crosses = boxes[sources] != boxes[targets]
@@ -59,7 +65,7 @@ class AggregatingSolver:
         box_moves = np.full(len(pattern.sources), NOWHERE, np.int32)
         box_moves[np.flatnonzero(crosses)] = numbers
         between_boxes = SparseSolver.of(count, *np.divmod(pairs, count), Fit.LOOSE)
-        return cls(pattern, filled_up(boxes, pattern.size), box_moves, between_boxes)
+        return cls(pattern, boxes, box_moves, between_boxes)
 
     @property
     def size(self) -> int:
@@ -68,7 +74,7 @@ class AggregatingSolver:
     @property
     def footprint(self) -> int:
         """The float64 values that one lane stores."""
-        return 8 * self.size + 4 * len(self.pattern.sources) + self.between_boxes.footprint
+        return 32 * self.size + 4 * len(self.pattern.sources) + self.between_boxes.footprint
 
     @property
     def lanes(self) -> int:
@@ -115,29 +121,40 @@ class _Sweeper:
         return lax.fori_loop(0, _SWEEPS, sweep, vector)
 
 
+class _Outcome(NamedTuple):
+    """Of one cycle. The step and its weights are those of Anderson's method."""
+
+    vector: Array  # [S, B]
+    change: Array  # [B]: what is held against the goal
+    step: Array
+    weights: Array | float
+    is_linear: Array
+
+
 class _Progress(NamedTuple):
     cycles: Array
+    history: History
     vector: Array  # [S, B]
     change: Array  # [B]
     milestone: Array  # [B]: the change that is to be halved
     waited: Array  # [B]: the cycles since
 
 
-def _iterate(cycle: Callable[[Array], tuple[Array, Array]], start: Array, goal: float) -> tuple[Array, Array]:
-    """Until the change that `cycle` reports meets the goal, or has stopped falling: the vector, and that change."""
+def _iterate(cycle: Callable[[Array, Array], _Outcome], start: Array, goal: float) -> tuple[Array, Array]:
+    """Run `cycle(vector, leap)` until its change meets the goal or stops falling: the vector, and that change."""
 
     def is_over(now: _Progress) -> Array:
         return ~(now.change > goal) | (now.waited > _PATIENCE)
 
     def advance(before: _Progress) -> _Progress:
-        vector, change = cycle(before.vector)
+        vector, change, step, weights, is_linear = cycle(before.vector, before.history.leap)
         halved = (2 * change <= before.milestone) | (change > _DRAINING)
         after = (vector, change, jnp.where(halved, change, before.milestone), jnp.where(halved, 0, before.waited + 1))
-        kept = (jnp.where(is_over(before), old, new) for old, new in zip(before[1:], after, strict=True))
-        return _Progress(before.cycles + 1, *kept)
+        kept = (jnp.where(is_over(before), old, new) for old, new in zip(before[2:], after, strict=True))
+        return _Progress(before.cycles + 1, before.history.after(step, weights, is_linear), *kept)
 
     unknown = jnp.full(start.shape[-1], jnp.inf)
-    first = _Progress(jnp.array(0), start, unknown, unknown, jnp.zeros(len(unknown), int))
+    first = _Progress(jnp.array(0), History.empty(start.shape), start, unknown, unknown, jnp.zeros(len(unknown), int))
     last = lax.while_loop(lambda now: ~is_over(now).all() & (now.cycles < _MOST_CYCLES), advance, first)
     return last.vector, last.change
 
@@ -175,10 +192,14 @@ def _stationary(solver: AggregatingSolver, rates: Array) -> tuple[Array, Array]:
         """First to settle. Then, once shaken, to come back."""
         start, answer = before
 
-        def cycle(pmf: Array) -> tuple[Array, Array]:
-            new = improved(pmf)
-            change = _distance(new, jnp.where(is_check, answer, pmf), new)
-            return new, change / jnp.where(is_check, _CAME_BACK / _SETTLED, 1)
+        def cycle(pmf: Array, leap: Array) -> _Outcome:
+            guess = pmf * jnp.exp(leap.clip(-1, 1))
+            new = improved(guess)
+            change = _distance(new, guess, new)
+            away = _distance(new, answer, new) * (_SETTLED / _CAME_BACK)
+            is_watched = jnp.minimum(new, guess) > _SMALLEST_WATCHED
+            step = jnp.log(jnp.where(is_watched, new / guess, 1))
+            return _Outcome(new, jnp.where(is_check, away, change), step, 1.0, change < _LINEAR)
 
         pmf, change = _iterate(cycle, start, _SETTLED)
         return (pmf * _shake(solver.size), jnp.where(is_check, answer, pmf)), change <= _SETTLED
@@ -229,16 +250,20 @@ def _response(solver: AggregatingSolver, rates: Array, pmf: Array, source: Array
     total = source.sum(axis=0)
     source -= pmf * total
     mass = _by_box(solver, pmf)
-    weights = jnp.where(take(mass, solver.boxes) > 0, pmf, moves.outflow() > 0)
-    within = weights / take(jnp.maximum(_by_box(solver, weights), RESIDUE), solver.boxes)
+    filling = jnp.where(take(mass, solver.boxes) > 0, pmf, moves.outflow() > 0)
+    within = filling / take(jnp.maximum(_by_box(solver, filling), RESIDUE), solver.boxes)
     drain = jnp.arange(len(mass))[:, None] == jnp.argmax(mass, axis=0)
     coarse = solver.between_boxes.invert(_box_rates(solver, rates, within), drain + LEAK)
 
-    def cycle(shift: Array) -> tuple[Array, Array]:
-        new = sweep(shift, source)
+    weights = (pmf > _SMALLEST_WATCHED) / (pmf + _SMALLEST_WATCHED)
+
+    def cycle(shift: Array, leap: Array) -> _Outcome:
+        guess = shift + leap
+        new = sweep(guess, source)
         new += within * take(coarse.of_row(_by_box(solver, source + moves.net_inflow(new))), solver.boxes)
         new -= pmf * new.sum(axis=0)
-        return new, _distance(new, shift, abs(new) + pmf * (abs(new).sum(axis=0) + abs(source).sum(axis=0)))
+        change = _distance(new, guess, abs(new) + pmf * (abs(new).sum(axis=0) + abs(source).sum(axis=0)))
+        return _Outcome(new, change, new - guess, weights, change < _LINEAR)
 
     shift, change = _iterate(cycle, jnp.zeros_like(source), _SETTLED_DERIVATIVE)
     return jnp.where(change <= _USABLE_DERIVATIVE, shift + pmf * total, jnp.nan)

@@ -63,12 +63,17 @@ class Groups:
     count: int = static()
 
     @classmethod
-    def of(cls, labels: np.ndarray, count: int, rows: int | None = None, fit: Fit = Fit.EXACT) -> "Groups":
-        """With room for `rows` rows, of which those without a label must hold zeros."""
+    def of(
+        cls, labels: np.ndarray, count: int, rows: int | None = None, fit: Fit = Fit.EXACT, *, is_hot: bool = False
+    ) -> "Groups":
+        """With room for `rows` rows, of which those without a label must hold zeros.
+
+        If the sum `is_hot`, all the time goes into it, and larger groups are worth their longer compilation.
+        """
         rows = len(labels) if rows is None else rows
         padded_labels = filled_up(labels.astype(np.int32), rows)
         sizes = np.bincount(labels, minlength=count)
-        if fit is Fit.LOOSE or sizes.max(initial=0) > _LARGEST_GATHERED_GROUP:
+        if fit is Fit.LOOSE or sizes.max(initial=0) > _LARGEST_GATHERED_GROUP * (3 if is_hot else 1):
             return cls(padded_labels, None, count)
         order = np.argsort(labels, kind="stable")
         members = np.full((fit.room(sizes.max(initial=1), _USUAL_GROUP), count), rows, np.int32)

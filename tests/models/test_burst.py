@@ -119,3 +119,23 @@ def test_a_large_queue_with_equal_classes_loses_as_one_class_does():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         pq.Burst(**SMALL | changes)
+
+
+@pytest.mark.parametrize("threshold", [0, 0.25, 1, 2.5, 3])
+def test_a_real_cap_on_the_highs_and_its_gradient(threshold):
+    parameters = SMALL | {"buffer_high": 3, "threshold_high": threshold}
+    exact = burst.measures(**parameters)
+    assert_measures(pq.Burst(**parameters).solve(), exact)
+    step = mpf("1e-20") * (-1 if threshold == 3 else 1)
+    moved = burst.measures(**parameters | {"threshold_high": threshold + step})
+    slopes = jax.jacfwd(lambda x: pq.Burst(**parameters | {"threshold_high": x}).solve().to_dict())(float(threshold))
+    for name in ("high_loss", "low_loss", "low_mean_wait"):
+        assert_close(slopes[name], (moved[name] - exact[name]) / step, 1e-7, label=name)
+
+
+def test_a_whole_cap_is_that_buffer_in_every_verb():
+    capped, smaller = pq.Burst(**SMALL | {"buffer_high": 3, "threshold_high": 2}), pq.Burst(**SMALL)
+    assert_close(capped.waiting_time("high").sf([0, 2]), smaller.waiting_time("high").sf([0, 2]))
+    assert_measures(capped.transient([1, 4]), smaller.transient([1, 4]).to_dict())
+    with pytest.raises(ValueError, match=r"threshold_high must be at most buffer_high, which is 3; got 3\.5"):
+        capped.replace(threshold_high=3.5)

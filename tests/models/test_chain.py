@@ -255,3 +255,11 @@ def test_the_program_does_not_grow_with_the_chain():
         )
 
     assert operations(90) < 1.5 * operations(9)
+
+
+def test_a_parameter_may_have_the_name_of_a_younger_verb():
+    body = {"__annotations__": {"rate": float, "service_level": float}, "initial": {"n": 0}, "events": repair}
+    part = type("Part", (pq.Chain,), body | {"measures": lambda self, s: {"target": self.service_level}})
+    assert_close(part(rate=1, service_level=0.8).solve().target, 0.8)
+    with pytest.raises(ValueError, match="needs service_level"):
+        part(rate=1)

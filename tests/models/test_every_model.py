@@ -20,6 +20,7 @@ class Example(NamedTuple):
     parameters: dict[str, Any]
     varied: str  # a leaf for which 0.1 to 0.5 is valid, and −1 is not
     offered: tuple[float, ...] | None  # customers per unit of time, where that is a constant
+    capacities: tuple[float, float]  # the rates at which all servers together would serve each class
     delay: tuple[str, str]
     everyone_admitted_is_served: tuple[str, ...] = ("high", "low")
 
@@ -29,6 +30,7 @@ EXAMPLES = {
         {"rate_high": 0.4, "rate_low": 0.9, "buffer": 5, "alpha": 0.7, "threshold": 1.5, "service_rate": 1.2},
         "rate_high",
         (0.4, 0.9),
+        (1.2, 1.2),
         ("waiting_time", "low"),
         ("high",),
     ),
@@ -36,6 +38,7 @@ EXAMPLES = {
         {"rate_high": 0.4, "rate_low": 0.45, "inlets": 3, "buffer_high": 2, "buffer_low": 4},
         "rate_high",
         (0.4, 0.45),
+        (1, 1),
         ("waiting_time", "low"),
     ),
     "Feedback": Example(
@@ -44,6 +47,7 @@ EXAMPLES = {
         | {"drop_above": 2.5, "drop_probability": 0.2},
         "rate_high",
         (0.6, 0.9),
+        (1.6, 1.4),
         ("sojourn_time", "low"),
     ),
     "Burst": Example(
@@ -51,12 +55,14 @@ EXAMPLES = {
         | {"share_high": 0.4, "buffer": 3, "buffer_high": 2},
         "share_high",
         (0.2, 0.4),
+        (1, 1),
         ("waiting_time", "high"),
     ),
     "MultiClass": Example(
         {"rates": [0.4, 0.9], "service_rates": [1.0, 0.7], "buffer": 3, "servers": 2, "admit_below": [9, 2.5]},
         "rates[0]",
         (0.4, 0.9),
+        (2.0, 1.4),
         ("waiting_time", "low"),
     ),
 }
@@ -184,6 +190,23 @@ def test_flows_are_conserved_and_littles_law_holds(case):
         if name in case.example.everyone_admitted_is_served:
             assert_close(measures.mean_wait * measures.throughput, measures.mean_queue)
             assert_close(measures.mean_sojourn * measures.throughput, measures.mean_in_system)
+
+
+def test_the_parts_of_a_loss_add_up_and_the_servers_are_accounted_for(case):
+    solution = case.model.solve()
+    for measures, capacity in zip(solution.classes, case.example.capacities, strict=True):
+        assert_close(measures.refused + measures.pushed_out + measures.abandoned, measures.loss)
+        assert_close(measures.utilisation * capacity, measures.throughput)
+    assert solution.high.pushed_out == 0
+    assert (solution.low.pushed_out > 0) == (case.example.everyone_admitted_is_served == ("high",))
+
+
+def test_a_service_level_counts_the_lost_as_late(case):
+    times = np.array([[-1, 0], [2, np.inf]])
+    for cls in (index for kind, index in case.model._delays() if kind == "waiting_time"):
+        expected = (1 - case.model.solve().classes[cls].loss) * case.model.waiting_time(cls).cdf(times)
+        assert_close(case.model.service_level(cls, times), expected)
+    assert case.at(VALUES).service_level("high", []).shape == (4, 0)
 
 
 def test_mean_delays_meet_littles_law(case):

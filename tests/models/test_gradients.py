@@ -1,5 +1,7 @@
 """Every model's gradients against high precision, with rates far apart and parameters at their bounds."""
 
+import math
+
 import jax
 import mpmath
 import numpy as np
@@ -26,9 +28,9 @@ def exact_slotted(x):
     return slotted.measures(table, slotted.chain(table, 2, 2).stationary(), 2, 2)
 
 
-def exact_multiclass(x):
-    options = {"push_out": [x["push_out[0]"], 0], "admit_below": [9, x["admit_below[1]"]]}
-    high, low = multiclass.System([x["rates[0]"], x["rates[1]"]], [1, 1], buffer=4, **options).measures()
+def exact_multiclass(x, service_rates=(1, 1)):
+    options = {"push_out": [x["push_out[0]"], 0], "admit_below": [math.inf, x["admit_below[1]"]]}
+    high, low = multiclass.System([x["rates[0]"], x["rates[1]"]], service_rates, buffer=4, **options).measures()
     return {f"high_{key}": value for key, value in high.items()} | {f"low_{key}": value for key, value in low.items()}
 
 
@@ -70,8 +72,13 @@ CASES = {
     ),
     "Burst": (pq.Burst(share_high=0.5, **BURST), lambda x: burst.measures(**BURST | x), {"share_high": chance}),
     "MultiClass": (
-        pq.MultiClass(rates=[1, 1], service_rates=1, buffer=4, admit_below=[9, 9]),
+        pq.MultiClass(rates=[1, 1], service_rates=1, buffer=4),
         exact_multiclass,
+        {"rates[0]": rate(3), "rates[1]": rate(3), "push_out[0]": chance, "admit_below[1]": lambda r: 2 + threshold(r)},
+    ),
+    "MultiClass with two service rates": (
+        pq.MultiClass(rates=[1, 1], service_rates=[1, 2], buffer=4),
+        lambda x: exact_multiclass(x, [1, 2]),
         {"rates[0]": rate(3), "rates[1]": rate(3), "push_out[0]": chance, "admit_below[1]": lambda r: 2 + threshold(r)},
     ),
     "Chain": (QUEUE(load=1, places=5), exact_queue, {"load": rate(3)}),

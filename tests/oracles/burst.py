@@ -21,8 +21,14 @@ def example(number, buffer_high):
     return laws | {"share_high": 0.5, "buffer": 5, "buffer_high": buffer_high}
 
 
-def next_bursts(state, gap, size_high, size_low, share_high, buffer, buffer_high):
+def next_bursts(state, gap, size_high, size_low, share_high, buffer, buffer_high, threshold_high=None):
     """Yield the probability, the next state, the class, the jobs lost, the highs' waits and all the waiting added."""
+    if threshold_high is not None:
+        whole = int(threshold_high)
+        for cap, share in ((whole, whole + 1 - mpf(threshold_high)), (whole + 1, mpf(threshold_high) - whole)):
+            for chance, *rest in next_bursts(state, gap, size_high, size_low, share_high, buffer, cap):
+                yield share * chance, *rest
+        return
     for slots, gap_chance in gap.items():
         for high, share, sizes in ((True, mpf(share_high), size_high), (False, 1 - mpf(share_high), size_low)):
             for size, size_chance in sizes.items():

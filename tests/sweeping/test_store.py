@@ -17,7 +17,7 @@ from prioq_jax.files.results.reading import read_result
 from prioq_jax.sweeping.chunks import Chunk
 from prioq_jax.sweeping.store import Store
 from tests.support import assert_close
-from tests.sweep_support import MANY_CHUNKS, STUDIES, Toy, prioq, python  # noqa: F401
+from tests.sweep_support import MANY_CHUNKS, STUDIES, Toy, prioq, python, toy_loss  # noqa: F401
 
 TOY = Toy(load=0.5)
 
@@ -226,3 +226,15 @@ def test_a_store_of_format_1_opens_and_resumes(store, solved, prioq):  # noqa: F
     (store / "alpha/c/0").unlink()
     assert prioq("sweep", STUDIES / "format-1.toml", "--out", store).status == 0
     xr.testing.assert_allclose(read_result(store), stored, rtol=1e-10, atol=0)
+
+
+@pytest.mark.parametrize("version", ["0.1.0", "9.0"])
+def test_a_store_from_before_some_measures_existed_resumes_with_its_own(store, prioq, monkeypatch, version):  # noqa: F811
+    """Never write this fixture again either."""
+    monkeypatch.setattr(pq, "__version__", version)
+    shutil.copytree(STUDIES / "format-1-unfinished.zarr", store)
+    run = prioq("sweep", STUDIES / "format-1-unfinished.toml", "--out", store)
+    assert run.status == 0, run.err
+    resumed = read_result(store)
+    assert len(resumed.data_vars) == 15 and "low_refused" not in resumed
+    assert_close(resumed.low_loss, [toy_loss(0.9, places) for places in (3, 4)])

@@ -127,3 +127,17 @@ def test_a_dip_that_leaves_no_trace_is_found_in_a_modest_range(monkeypatch, dip)
     monkeypatch.setattr(goals, "evaluate_quietly", evaluate)
     assert pq.dimension(QUEUE, "buffer", at_most={"low_loss": 0.1}) == dip
     assert pq.dimension(QUEUE, "buffer", at_most={"low_loss": 0.001}) == math.ceil(math.log(0.001, 0.999))
+
+
+@pytest.mark.parametrize(("load", "servers"), [(200, 208), (3000, None)])
+def test_staffing_for_a_service_level_starts_from_overload(load, servers):
+    centre = pq.MultiClass(rates=[load / 180], service_rates=1 / 180, buffer=math.inf)
+    found = pq.dimension(centre, "servers", at_least={"high_service_level(20)": 0.8})
+    fewer, enough = (centre.replace(servers=count).service_level("high", 20) for count in (found - 1, found))
+    assert fewer < 0.8 <= enough and servers in (found, None)
+
+
+def test_a_lower_limit_that_cannot_be_met_is_named():
+    queue = pq.PushOut(rate_high=0.2, rate_low=0.9, buffer=5)
+    with pytest.raises(ValueError, match=r"low_throughput is 0\.\d+, below its limit of 0\.85.*levelled off or"):
+        pq.dimension(queue, "buffer", at_least={"low_throughput": 0.85})

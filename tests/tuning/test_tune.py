@@ -188,3 +188,19 @@ def test_the_slowest_link_that_meets_a_loss():
     best = pq.tune(queue, vary={"service_rate": (1, 1e4)}, minimize="service_rate", at_most={"low_loss": 0.01})
     assert best.feasible and "service_rate" in repr(best)
     assert_close(best.values["service_rate"], 297, 1e-6)
+
+
+def test_a_measure_can_be_maximised_within_limits_from_both_sides():
+    queue = pq.PushOut(rate_high=0.2, rate_low=0.9, buffer=5)
+    limits = {"at_most": {"low_loss": 0.05}, "at_least": {"low_loss": 0.01}}
+    most = pq.tune(queue, vary={"rate_low": (0, 2)}, maximize="low_throughput", **limits)
+    least = pq.tune(queue, vary={"rate_low": (0, 2)}, minimize="low_throughput", **limits)
+    assert most.feasible and least.feasible
+    assert_close([most.solution.low.loss, least.solution.low.loss], [0.05, 0.01], 1e-6)
+    assert_close(most.history["low_throughput"][-1], most.solution.low.throughput)
+    assert all(words in repr(most) for words in ("greatest", "at most 0.05", "at least 0.01"))
+    beyond = pq.tune(queue, vary={"rate_low": (0, 0.1)}, maximize="low_throughput", **limits)
+    assert not beyond.feasible and "NOT MET: at least 0.01" in repr(beyond)
+    for objectives in ({}, {"minimize": "low_loss", "maximize": "high_loss"}):
+        with pytest.raises(ValueError, match="one of minimize and maximize"):
+            pq.tune(queue, vary={"alpha": (0, 1)}, **objectives)

@@ -1,7 +1,7 @@
 """The result of `solve()`."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -64,13 +64,13 @@ class ClassMeasures:
         served: Array,
         waiting: Array,
         present: Array,
-        parts: LossParts | None = None,
+        parts: Iterable[Array] | None = None,
         **more: Any,
     ) -> Any:
         """From the `offered` rate and, per offered customer, the chance of each fate and the time spent.
 
-        `capacity` is the rate at which all the servers together would serve the class. Without `parts`, all who are
-        lost are refused.
+        `capacity` is the rate at which all the servers together would serve the class. Without `LossParts`, all who
+        are lost are refused.
 
         Nothing is divided by the rate, so a class without traffic gets its limit. One that is never admitted waits 0,
         unless it is present all the same: then it is starved, and waits for ever.

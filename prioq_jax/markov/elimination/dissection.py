@@ -77,7 +77,7 @@ class Graph:
 
 def _best_of_each(merits: np.ndarray, owners: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The index of each owner's greatest merit."""
-    return np.argmax(merits)[None] if len(sizes) == 1 else np.lexsort((-merits, owners))[starts_of(sizes)]
+    return np.argmax(merits, keepdims=True) if len(sizes) == 1 else np.lexsort((-merits, owners))[starts_of(sizes)]
 
 
 def _dissect(coordinates: np.ndarray, smallest: int) -> np.ndarray:

@@ -11,6 +11,7 @@ _MOST_SCALAR_STATES = 20_000
 _MOST_SCALAR_PRODUCTS = 1_500_000
 _MOST_MULTIPLICATIONS = 2 * 10**11
 _MOST_STORED = 2**28
+_SMALL_TILE = 16
 # A graph with more states than the first, and at most this width, is a band.
 _LONG, _THIN = 20_000, 48
 # One with more states and more width than these is not worth the seconds that it takes to find it too dense.
@@ -60,9 +61,9 @@ def choose_order(
         pivots = _trace_fill(size, sources, targets, greedy=True, budget=_MOST_SCALAR_PRODUCTS)
         if pivots is not None:
             return Order(1, np.arange(size), pivots)
-    tile = 16 if size <= 8192 else 32
+    tile = _SMALL_TILE if size <= 8192 else 2 * _SMALL_TILE
     if groups is None and size > 3 * tile:
-        groups, tile = _groups_and_tile(Graph(size, sources, targets), size, tile, coordinates)
+        groups, tile = _groups_and_tile(Graph(size, sources, targets), size, coordinates)
     places = _seated(groups or [np.arange(size)], tile)
     tiles = places.max() // tile + 1
     rows, columns = np.divmod(np.unique(places[sources] // tile * tiles + places[targets] // tile), tiles)
@@ -72,14 +73,17 @@ def choose_order(
     return Order(tile, places, pivots)
 
 
-def _groups_and_tile(
-    graph: Graph, size: int, tile: int, coordinates: np.ndarray | None
-) -> tuple[list[np.ndarray], int]:
-    if coordinates is None and size > _LONG and graph.width <= _THIN:
-        return graph.band(), 8 if graph.width <= 8 else 16
-    if coordinates is None and size > _LARGE and graph.width > _THICK:
+def _groups_and_tile(graph: Graph, size: int, coordinates: np.ndarray | None) -> tuple[list[np.ndarray], int]:
+    """The states of known `coordinates` lie in a plane."""
+    if coordinates is not None:
+        return graph.nested_dissection(3 * _SMALL_TILE, coordinates), _SMALL_TILE
+    if size > _LONG and graph.width <= _THIN:
+        return graph.band(), _SMALL_TILE // 2 if graph.width <= _SMALL_TILE // 2 else _SMALL_TILE
+    if size > _LARGE and graph.width > _THICK:
         raise TooDense(size)
-    return graph.nested_dissection(3 * tile, coordinates), tile
+    # Large tiles pay where the cuts are long, as they are in three dimensions.
+    tile = _SMALL_TILE if size <= 8192 or graph.width**2 <= 5 * size else 2 * _SMALL_TILE
+    return graph.nested_dissection(3 * tile), tile
 
 
 def _seated(groups: list[np.ndarray], tile: int) -> np.ndarray:

@@ -54,7 +54,7 @@ def solver_for(structure: Structure, fit: Fit) -> SparseSolver | AggregatingSolv
     try:
         return SparseSolver.of(len(structure.space), structure.sources, structure.targets, fit)
     except TooDense:
-        return AggregatingSolver.of(structure.space.states, structure.sources, structure.targets, fit)
+        return AggregatingSolver.of(structure.space.states, structure.sources, structure.targets)
 
 
 def _try_out(traced: Any) -> None:
