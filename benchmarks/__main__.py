@@ -11,6 +11,8 @@ BENCHMARKS = (
     "feedback",
     "burst",
     "chain",
+    "large_chains",
+    "real_sizes",
     "transients",
     "tuning",
     "sweeps",

@@ -1,10 +1,12 @@
 """Timing and tables."""
 
 import contextlib
+import json
 import os
 import platform
 import re
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -44,6 +46,15 @@ def pinned(cores: list[int]) -> Iterator[None]:
             stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
             os.sched_setaffinity(0, cores)
         yield
+
+
+def in_new_process(arguments: list[str]) -> tuple[float, Any]:
+    """The seconds that Python takes with these arguments, on all cores and without a cache; and the JSON it prints."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    with pinned(all_cores()):
+        started = time.perf_counter()
+        printed = subprocess.check_output([sys.executable, *arguments], cwd=Path(__file__).parents[1], env=environment)
+        return time.perf_counter() - started, json.loads(printed)
 
 
 def best_times(calls: Sequence[Callable[[], Any]], *, budget: float = 1.0) -> list[float]:

@@ -31,15 +31,15 @@ CASES = {
         "share_high",
         2,
     ),
-    "MultiClass, 2 classes, buffer 100": (
+    "MultiClass, 2 service rates, buffer 100": (
         "MultiClass",
-        {"rates": [0.2, 0.6], "service_rates": 1, "buffer": 100},
+        {"rates": [0.2, 0.6], "service_rates": [1, 2], "buffer": 100},
         "rates",
         2,
     ),
-    "MultiClass, 3 classes, buffer 25": (
+    "MultiClass, 3 service rates, buffer 25": (
         "MultiClass",
-        {"rates": [0.2, 0.3, 0.3], "service_rates": 1, "buffer": 25},
+        {"rates": [0.2, 0.3, 0.3], "service_rates": [1, 2, 1.5], "buffer": 25},
         "rates",
         2,
     ),

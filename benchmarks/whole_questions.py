@@ -3,17 +3,9 @@
 The unit is a process that only imports JAX and jits x + 1. Every process has all the cores, as a user's would.
 """
 
-import json
-import os
-import subprocess
-import sys
-import time
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 
-from benchmarks.harness import all_cores, figure, pinned, print_table
+from benchmarks.harness import figure, in_new_process, print_table
 
 QUESTIONS = {
     "pushout_buffers": "PushOut over 100 buffers",
@@ -32,18 +24,10 @@ def run() -> None:
     for name, title in QUESTIONS.items():
         commands = [_UNIT, *(["-m", "benchmarks.questions." + side, name] for side in ("with_prioq", "with_scipy"))]
         # They take turns, so that a slow spell of the machine hits them alike.
-        turns = [[_timed(command) for command in commands] for _ in range(_RUNS)]
+        turns = [[in_new_process(command) for command in commands] for _ in range(_RUNS)]
         unit, ours, theirs = np.min([[seconds for seconds, _ in turn] for turn in turns], axis=0)
         _, our_answer, their_answer = (np.array(answer, float) for _, answer in turns[0])
         difference = abs(their_answer / our_answer - 1).max()
         rows.append([title, *map(figure, (ours, unit, ours / unit, theirs)), f"{difference:.0e}"])
     header = ["question", "prioq_jax, s", "the unit, s", "prioq_jax, units", "SciPy, s", "its answer differs by"]
     print_table("Whole questions, each in a new process", header, rows)
-
-
-def _timed(arguments: list[str]) -> tuple[float, Any]:
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    with pinned(all_cores()):
-        started = time.perf_counter()
-        printed = subprocess.check_output([sys.executable, *arguments], cwd=Path(__file__).parents[1], env=environment)
-        return time.perf_counter() - started, json.loads(printed)

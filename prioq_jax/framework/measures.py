@@ -127,10 +127,10 @@ def _group_of(model: Model, name: str) -> str:
 
 
 def _flat(model: Model, group: str, times: Values, start: Start) -> tuple[dict[str, Array], Array]:
-    if group == "transient" and group not in further_groups(type(model)):
-        raise ValueError(f"{type(model).__name__} has no transients")
     if group == "transient" and times is None:
         raise ValueError("a transient measure needs times")
+    if group == "transient" and group not in further_groups(type(model)):
+        raise ValueError(f"{type(model).__name__} has no transients")
     result: Any = model.transient(times, start) if group == "transient" else getattr(model, group)()
     prefix = "" if group == "solve" else f"{group}_"
     return {prefix + name: value for name, value in result.to_dict().items()}, result.status

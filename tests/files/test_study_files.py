@@ -66,9 +66,23 @@ def test_tune_and_dimension_become_plain_arguments(saved):
         vary = { alpha = { from = 0, to = 1 }, buffer = { from = 5, to = 40, whole = true } }
         """)
     )
-    assert study.tune == {"vary": {"alpha": (0, 1), "buffer": range(5, 41)}, "minimize": "low_loss", "at_most": None}
+    assert study.tune == {"vary": {"alpha": (0, 1), "buffer": range(5, 41)}, "minimize": "low_loss"}
     assert study.dimension == {"name": "buffer", "at_most": {"high_loss": 1e-12}}
     assert study.model().rate_low == 0.9
+
+
+def test_lower_limits_and_a_measure_to_maximise(saved):
+    text = """model = "PushOut"
+        dimension = { size = "buffer", at_least = { "high_service_level(2)" = "80%" } }
+        tune = { Maximize = "low_throughput", vary = { alpha = { from = 0, to = 1 } }, at_least = { low_loss = 0.1 } }
+        """
+    study = read_study(saved(text))
+    assert study.tune == {"vary": {"alpha": (0, 1)}, "maximize": "low_throughput", "at_least": {"low_loss": 0.1}}
+    assert study.dimension == {"name": "buffer", "at_least": {"high_service_level(2)": 0.8}}
+    with pytest.raises(ValueError, match="put a key with parentheses in quotes"):
+        read_study(saved(text.replace('"high_service_level(2)"', "high_service_level(2)")))
+    with pytest.raises(ValueError, match="one of minimize and maximize"):
+        read_study(saved(text.replace("Maximize", 'minimize = "low_loss", maximize')))
 
 
 def test_the_size_to_find_need_not_be_given(saved):

@@ -113,7 +113,7 @@ def test_entries_and_measures_go_by_name():
         value_of(queue, "rates[3]")
 
     queue = pq.PushOut(**QUEUE)
-    assert len(expand(queue, ["solve", "high_loss"])) == 14
+    assert len(expand(queue, ["solve", "high_loss"])) == 22
     values, _ = measure(queue, ["high_waiting_time_mean", "high_mean_wait"])
     assert_close(*values.values())
     with pytest.raises(ValueError, match="did you mean 'high_loss'"):

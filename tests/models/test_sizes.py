@@ -25,6 +25,8 @@ BURST = {"gap": {0: 0.25, 2: 0.25, 5: 0.5}, "size_high": {1: 0.5, 2: 0.5}, "size
 MULTICLASS = {"service_rates": [1.0, 0.7], "admit_below": [9, 2.5], "push_out": [0.5, 0], "abandon_rates": [0.1, 0.2]}
 QUEUE = local_chain()
 
+pytestmark = pytest.mark.filterwarnings("ignore:admit_below cannot act")
+
 
 def with_lows(rate_high):
     return np.eye(2)[0] * rate_high[:, None] + [0, 0.9] if np.ndim(rate_high) else [rate_high, 0.9]

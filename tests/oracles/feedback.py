@@ -73,6 +73,10 @@ class System(SimpleNamespace):
             )
             values = {"loss": flow["lost"] / flow["offered"], "loss_rate": flow["lost"], "throughput": flow["admitted"]}
             values |= {"mean_queue": queue, "mean_in_system": present, "blocking": flow["blocked"] / flow["offered"]}
+            in_use = expectation(
+                pmf, lambda i, j, low=axis: (j > 0) * max(self.servers - i, 0) if low else min(i, self.servers)
+            )
+            values |= {"refused": values["loss"], "pushed_out": 0, "abandoned": 0, "utilisation": in_use / self.servers}
             values["batch_loss"] = flow["batches lost"] / flow["batches"]
             values["batch_blocking"] = flow["batches blocked"] / flow["batches"]
             if flow["admitted"]:

@@ -43,6 +43,8 @@ def measures(**parameters):
         present = queue + served / service
         values = {"loss": lost / offered, "loss_rate": lost, "throughput": served, "mean_queue": queue}
         values |= {"mean_in_system": present, "mean_wait": queue / admitted, "mean_sojourn": present / admitted}
+        refused, pushed_out = (spared, 0) if name == "high" else (sum(full.values()), high * pushing / low)
+        values |= {"refused": refused, "pushed_out": pushed_out, "abandoned": 0, "utilisation": served / service}
         found |= {f"{name}_{field}": value for field, value in values.items()}
     return found
 

@@ -19,7 +19,7 @@ from prioq_jax.markov.indexing import sum_by
 from prioq_jax.markov.lanes import row, rows
 from prioq_jax.markov.padding import Extent
 from prioq_jax.markov.skip_free import skip_free_stationary
-from prioq_jax.markov.slopes import ratio
+from prioq_jax.markov.slopes import ratio, with_slope_of
 from prioq_jax.markov.stationary import LEAK
 from prioq_jax.models.multiclass.reduced import ReducedSystem
 from prioq_jax.models.multiclass.two_groups.doors import Doors
@@ -98,10 +98,13 @@ class TwoGroupSystem(ReducedSystem):
         waiting = jnp.where(is_missing, ratio(mean_queue, loads), fate.waiting) / self._pace
 
         parts = LossParts(arrivals.refused, fate.pushed_out, self.abandon_rates[0] * waiting)
+        removed = parts.pushed_out + parts.abandoned
+        # What arrivals find has a better derivative than a sum over all the states that they start in.
+        served = with_slope_of(served, arrivals.admitted - removed, 2 * removed < arrivals.admitted)
         return ClassMeasures.per_offered(
             offered=self.rates,
             capacity=self._pace,
-            lost=sum(parts[1:], parts[0]),
+            lost=parts.refused + removed,
             parts=parts,
             admitted=jnp.where(is_starved, 0, arrivals.admitted),
             served=served + jnp.where(is_starved, leaked, 0),
@@ -126,7 +129,7 @@ class TwoGroupSystem(ReducedSystem):
         if solver is not None:
             joint, later = lax.scan(from_last_class, joint, jnp.arange(1, classes), reverse=True)
         arrivals = self._arrivals(totals, joint, 0)
-        first = (arrivals._replace(start=arrivals.refused), self._first_class_fate(totals, arrivals.start))
+        first = (arrivals._replace(start=arrivals.refused), self._first_class_fate(arrivals))
         first = jax.tree.map(lambda leaf: leaf[None], first)
         return first if later is None else jax.tree.map(lambda *parts: jnp.concatenate(parts), first, later)
 
@@ -183,7 +186,10 @@ class TwoGroupSystem(ReducedSystem):
         """The stationary law. The solver only shares out each total, whose own chain has the better derivatives."""
         assert self.solver is not None
         times = self.solver.times(line)
-        return ratio(times, times.sum(axis=0)) * totals.in_line
+        by_total = times.sum(axis=0)
+        # A total that is never reached has no shares, but a rate of 0 may lead there and give it a derivative.
+        unshared = ratio(times, by_total.sum(axis=0)) * totals.in_line.sum(axis=0)
+        return jnp.where(by_total > 0, ratio(times, by_total) * totals.in_line, unshared)
 
     def _joint_without_lower_group(self, totals: _Totals) -> Array:
         lower, _ = self._squares()
@@ -197,12 +203,17 @@ class TwoGroupSystem(ReducedSystem):
         when_full = row(joint.swapaxes(0, 1), top)
         can_displace = line.can_displace(lower[:, 0], jnp.asarray(top))
         displacing = when_full * can_displace * row(totals.displaces, cls)
-        stays_out = jnp.where(can_displace, row(totals.spares, cls), 1)
+        with_victim, without = (when_full * can_displace).sum(axis=0), (when_full * ~can_displace).sum(axis=0)
+        # In this form the derivative of a loss holds no terms that cancel.
+        is_full = row(totals.in_line, top)
+        refused = row(totals.spares, cls) * is_full + row(totals.displaces, cls) * without
+        with_victim = with_slope_of(with_victim, is_full - without, without < with_victim)
         joins = row(totals.joins, cls)
+        admitted = (totals.in_line * joins).sum(axis=0) + row(totals.displaces, cls) * with_victim
         return _Arrivals(
             start=shifted(shifted(joint * joins, 0, 1), 1, 1) + (total == top) * displacing[:, None],
-            refused=row(totals.turned_away, cls) + (when_full * stays_out).sum(axis=0),
-            admitted=row(totals.served_at_once, cls) + (totals.in_line * joins).sum(axis=0) + displacing.sum(axis=0),
+            refused=row(totals.turned_away, cls) + refused,
+            admitted=row(totals.served_at_once, cls) + admitted,
             waiting_so_far=(joint * (total - lower - line.served_places).clip(0)).sum(axis=(0, 1)),
         )
 
@@ -211,10 +222,12 @@ class TwoGroupSystem(ReducedSystem):
         lower, total = self._squares()
         return (total - lower + 1 - (self.servers.size if self.preemptive else 0)).clip(0)
 
-    def _first_class_fate(self, totals: _Totals, start: Array) -> Fate:
+    def _first_class_fate(self, arrivals: _Arrivals) -> Fate:
         turns = self._turns_awaited()
-        served = start / (1 + turns * self.abandon_rates[0] / self._pace)
-        return Fate(served.sum(axis=(0, 1)), 0 * totals.spares[0], (served * turns).sum(axis=(0, 1)))
+        patience = self.abandon_rates[0] / self._pace
+        by_state = arrivals.start / (1 + turns * patience)
+        waiting = (by_state * turns).sum(axis=(0, 1))
+        return Fate(by_state.sum(axis=(0, 1)), jnp.zeros_like(waiting), waiting)
 
     # Delays.
 
