@@ -1,7 +1,6 @@
 """Shared by the tests and by the examples in docstrings."""
 
 import os
-import re
 import tempfile
 
 import pytest
@@ -37,17 +36,10 @@ def _forget_earlier_work():
     effort._on_credit.clear()
 
 
-# They spend most of their time compiling. The README's command leaves them out, and .ci/run runs them.
-_SLOW = re.compile(
-    r"test_it_runs\[(?!pushout)|test_hessian_matches_differences\[(?!PushOut)"
-    r"|test_other_verbs_have_gradients\[(?!PushOut)|lower_for_cuda\[(?!PushOut)|test_every_fit_gives"
-    r"|test_delays_share_kernels|test_a_quantile_in_whole_slots"
-    r"|test_two_and_three_feedback|test_a_limit_on_the_size_of_files|test_examples_run\[plots"
-)
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """Slow tests spend their time compiling. The README's command leaves them out, and .ci/run runs them."""
     for item in items:
-        if _SLOW.search(item.name):
+        marker = item.get_closest_marker("slow_except")
+        if marker and not item.callspec.id.startswith(marker.args):
             item.add_marker(pytest.mark.slow)

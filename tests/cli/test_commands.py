@@ -161,6 +161,7 @@ def test_a_result_that_xarray_saved_can_be_plotted(prioq):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sets a limit on the size of files")
 @pytest.mark.parametrize("suffix", [".nc", ".xlsx", ".parquet"])
+@pytest.mark.slow
 def test_a_limit_on_the_size_of_files_gets_one_line(suffix, tmp_path):
     study = tmp_path / "study.toml"
     study.write_text(HEAD + "rate_low = 0.9\nbuffer = 3\n[sweep]\nalpha = { from = 0, to = 1, count = 2000 }")

@@ -26,6 +26,7 @@ def reduced(path):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "sweeps").glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.slow_except("pushout-figure", "pushout-tune", "pushout-dimension")
 def test_it_runs(path, prioq, monkeypatch):  # noqa: F811
     monkeypatch.setattr(sweeping, "read_study", reduced)
     study = reduced(path)

@@ -112,6 +112,7 @@ def test_each_point_of_a_batch_runs_on_its_own_clock():
     assert_close(batch.low.mean[-1], [queue.solve().low.mean_queue] * 3)
 
 
+@pytest.mark.slow
 def test_a_step_in_load_and_its_gradients():
     queue = pq.PushOut(**PUSHOUT | {"buffer": 2})
     before = queue.distribution()
@@ -198,6 +199,7 @@ def test_pushout_delays_match_a_tagged_customer(kind, cls):
     assert_close(getattr(pq.PushOut(**PUSHOUT | {"buffer": 4, "threshold": 0}), kind)(cls).sf([0, 1, 9]), expected)
 
 
+@pytest.mark.slow
 def test_far_tails_moments_and_quantiles_of_a_mixture_of_erlangs():
     """Without lows, an admitted high waits for as many services as it finds customers."""
 

@@ -59,6 +59,7 @@ def test_fixed_gaps_and_sizes():
 
 
 @pytest.mark.parametrize(("share", "inward"), [(0, 1), (1, -1), (0.375, 1)])
+@pytest.mark.slow
 def test_limits_and_gradients_in_the_share(share, inward):
     near, moved = (burst.measures(**SMALL | {"share_high": share + inward * mpf(x)}) for x in ("1e-18", "2e-18"))
     queue = pq.Burst(**SMALL | {"share_high": share})
@@ -70,6 +71,7 @@ def test_limits_and_gradients_in_the_share(share, inward):
 
 
 @pytest.mark.parametrize(("law", "gains", "loses"), [("gap", 0, 30), ("size_high", 3, 1), ("size_low", 2, 4)])
+@pytest.mark.slow
 def test_gradients_in_the_laws(law, gains, loses):
     step, slopes = mpf("1e-20"), jacobian(pq.Burst(**SMALL))
     shifted = SMALL[law] | {gains: SMALL[law][gains] + step, loses: SMALL[law][loses] - step}
@@ -133,6 +135,7 @@ def test_a_real_cap_on_the_highs_and_its_gradient(threshold):
         assert_close(slopes[name], (moved[name] - exact[name]) / step, 1e-7, label=name)
 
 
+@pytest.mark.slow
 def test_a_whole_cap_is_that_buffer_in_every_verb():
     capped, smaller = pq.Burst(**SMALL | {"buffer_high": 3, "threshold_high": 2}), pq.Burst(**SMALL)
     assert_close(capped.waiting_time("high").sf([0, 2]), smaller.waiting_time("high").sf([0, 2]))

@@ -2,7 +2,6 @@
 
 import functools
 import pickle
-import re
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ import pytest
 import prioq_jax as pq
 from prioq_jax.framework.parameters.addressing import value_of, with_values
 from prioq_jax.models import MODELS
-from tests.support import assert_close, central_difference, compilations
+from tests.support import assert_close, assert_lowers_for_cuda, central_difference, compilations
 
 
 class Example(NamedTuple):
@@ -120,28 +119,34 @@ def test_an_empty_batch_gives_empty_results(case):
     assert case.loss(np.zeros((0, 3))).shape == (0, 3)
 
 
+@pytest.mark.slow_except("PushOut")
 def test_jit_and_vmap_agree_with_the_batch(case):
     assert_close(jax.jit(jax.vmap(case.loss))(VALUES), case.loss(VALUES), 1e-13)
 
 
+@pytest.mark.slow_except("PushOut")
 def test_a_concrete_model_solves_inside_jit(case):
     assert_close(jax.jit(lambda scale: scale * case.model.solve().low.loss)(2.0), 2 * case.model.solve().low.loss)
 
 
+@pytest.mark.slow_except("PushOut")
 def test_gradient_matches_differences(case):
     assert_close(case.gradient(VALUES)[2], central_difference(case.loss, VALUES[2]), 1e-7)
 
 
+@pytest.mark.slow
 def test_hessian_matches_differences(case):
     assert_close(jax.hessian(case.loss)(0.4), central_difference(case.gradient, 0.4), 1e-6)
 
 
 @pytest.mark.parametrize("verb", ["distribution", "transient", "delay"])
+@pytest.mark.slow
 def test_other_verbs_have_gradients(case, verb):
     assert_close(jax.grad(case.verbs[verb])(0.4), central_difference(case.verbs[verb], 0.4), 1e-6)
 
 
 @pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])
+@pytest.mark.slow_except("PushOut")
 def test_a_bad_point_is_refused_if_concrete_and_isolated_if_traced(case, bad):
     values, good = np.where(np.arange(4) == 1, bad, VALUES), np.arange(4) != 1
     with pytest.raises(ValueError, match=case.example.varied.split("[")[0]):
@@ -161,6 +166,7 @@ def test_a_bad_point_that_skipped_the_checks_is_marked_and_warned_of(case):
         assert np.isnan(values).tolist() == [False, True, False, False]
 
 
+@pytest.mark.slow_except("PushOut")
 def test_new_values_and_batch_sizes_do_not_recompile(case):
     for size in (1, 5, 200):
         case.loss(np.full(size, 0.3))
@@ -173,12 +179,9 @@ def test_new_values_and_batch_sizes_do_not_recompile(case):
 
 
 @pytest.mark.parametrize("verb", ["solve", "distribution", "transient", "delay"])
+@pytest.mark.slow_except("PushOut")
 def test_kernels_and_gradients_lower_for_cuda(case, verb):
-    def value_and_gradient(values):
-        return case.verbs[verb](values), jax.grad(lambda x: case.verbs[verb](x).sum())(values)
-
-    text = jax.export.export(jax.jit(value_and_gradient), platforms=["cuda"])(VALUES).mlir_module()
-    assert not re.findall(r"custom_call @(\w+)", text)
+    assert_lowers_for_cuda(case.verbs[verb], VALUES)
 
 
 def test_flows_are_conserved_and_littles_law_holds(case):
@@ -201,6 +204,7 @@ def test_the_parts_of_a_loss_add_up_and_the_servers_are_accounted_for(case):
     assert (solution.low.pushed_out > 0) == (case.example.everyone_admitted_is_served == ("high",))
 
 
+@pytest.mark.slow_except("PushOut")
 def test_a_service_level_counts_the_lost_as_late(case):
     times = np.array([[-1, 0], [2, np.inf]])
     for cls in (index for kind, index in case.model._delays() if kind == "waiting_time"):
@@ -209,6 +213,7 @@ def test_a_service_level_counts_the_lost_as_late(case):
     assert case.at(VALUES).service_level("high", []).shape == (4, 0)
 
 
+@pytest.mark.slow_except("PushOut")
 def test_mean_delays_meet_littles_law(case):
     solution = case.model.solve()
     for kind, index in case.model._delays():
@@ -218,6 +223,7 @@ def test_mean_delays_meet_littles_law(case):
             assert_close(getattr(case.model, kind)(name).mean, by_little, label=f"{kind} {name}")
 
 
+@pytest.mark.slow_except("PushOut")
 def test_a_quantile_inverts_the_tail(case):
     delay, levels = case.delay(case.model), np.array([0.9, 0.999, 1 - 1e-9])
     times = np.asarray(delay.quantile(levels))

@@ -83,6 +83,7 @@ def test_lows_that_never_start_coming_stay_absent():
 
 
 @pytest.mark.parametrize("absent", [["rate_high"], ["rate_low", "peak_rate_low"]], ids=str)
+@pytest.mark.slow
 def test_an_absent_class_has_its_limit_and_its_gradient(absent):
     queue = pq.Feedback(**THROTTLED | dict.fromkeys(absent, 0))
     limit, moved = (System(**THROTTLED | dict.fromkeys(absent, mpf(rate))).measures() for rate in ("1e-18", "2e-18"))

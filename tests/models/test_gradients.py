@@ -99,6 +99,7 @@ def exact_slopes(exact, point, by):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow_except("PushOut")
 def test_gradients_at_random_extremes(name):
     model, exact, draws = CASES[name]
     random = np.random.default_rng(0)

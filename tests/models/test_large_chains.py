@@ -15,7 +15,7 @@ from prioq_jax.markov.elimination.ordering import TooDense
 from prioq_jax.markov.padding import Fit
 from prioq_jax.models.chain import structures
 from tests.oracles.plain import PlainChain, as_box
-from tests.support import assert_close
+from tests.support import assert_close, assert_lowers_for_cuda
 from tests.sweep_support import local_chain
 
 
@@ -119,6 +119,12 @@ def test_derivatives_by_iteration():
     assert_close(jax.hessian(figures)(0.6), (slopes[1] - slopes[0]) / 2e-5, 1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("_too_dense")
+def test_the_iteration_lowers_for_cuda():
+    assert_lowers_for_cuda(lambda rates: Ring(first_rate=rates, jobs=12).solve().mean_a, np.ones(4))
+
+
 def wells(is_hidden):
     """Two queues in one of two regimes, which changes rarely. If hidden, the regime is the parity of a long axis."""
 
@@ -152,6 +158,7 @@ def exact_wells(coupling):
 
 @pytest.mark.usefixtures("_too_dense")
 @pytest.mark.parametrize("is_hidden", [False, True])
+@pytest.mark.slow
 def test_a_nearly_decomposable_chain_is_right_or_not_converged(is_hidden):
     couplings = [1e-2, 1e-4, 1e-6, 1e-9, 1e-13, 1e-20]
     with warnings.catch_warnings():

@@ -105,6 +105,7 @@ def test_delays_match_a_tagged_customer(kind, preemptive):
     assert_close(getattr(pq.MultiClass(**parameters), kind)(1).sf(times), expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_an_absent_class_has_its_limit_and_an_entry_has_its_gradient():
     def at(rate, threshold=1.25):
         return System(**EVERYTHING | {"rates": [0.5, rate, 0.7], "admit_below": [9, 2.5, threshold]}).measures()[1]

@@ -14,7 +14,14 @@ from prioq_jax.framework.parameters.addressing import with_values
 from prioq_jax.models.multiclass import methods
 from prioq_jax.models.multiclass.methods import Method
 from tests.oracles.multiclass import System
-from tests.support import assert_close, assert_measures, assert_reference, reference_cases
+from tests.support import (
+    assert_close,
+    assert_lowers_for_cuda,
+    assert_measures,
+    assert_reference,
+    central_difference,
+    reference_cases,
+)
 
 LISTS = ("rates", "service_rates", "admit_below", "admit_ramp", "push_out", "abandon_rates")
 
@@ -73,7 +80,8 @@ def test_reduced_chains_agree_with_the_full_one(kind):
 
 
 @pytest.mark.filterwarnings("ignore:admit_below cannot act")
-@pytest.mark.parametrize("kind", [KINDS[0], *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS[1:])])
+@pytest.mark.slow_except("thresholds")
+@pytest.mark.parametrize("kind", KINDS)
 def test_their_gradients_agree_too(kind):
     random = np.random.default_rng(2)
     step = mpmath.mpf("1e-22")
@@ -94,8 +102,9 @@ def test_their_gradients_agree_too(kind):
 
 
 @pytest.mark.filterwarnings("ignore:admit_below cannot act")
-@pytest.mark.parametrize("cls", [0, 1, pytest.param(2, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("kind", [KINDS[1], *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS[2:])])
+@pytest.mark.parametrize("cls", [0, 1, 2])
+@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.slow_except("guard channels-0")
 def test_delays_and_service_levels_match_a_tagged_customer(kind, cls):
     point, _ = draw(np.random.default_rng(4), kind)
     queue = pq.MultiClass(**point)
@@ -125,6 +134,7 @@ def test_a_thousand_places_match_the_push_out_queue(high):
     assert_measures(queue.solve(), expected.to_dict())
 
 
+@pytest.mark.slow
 def test_eight_classes_on_a_thousand_servers_wait_as_cobham_says():
     queue = pq.MultiClass(rates=np.linspace(60, 175, 8), service_rates=[1] * 8, servers=1000, buffer=1000)
     unlimited = queue.replace(buffer=math.inf)
@@ -228,3 +238,22 @@ def test_other_verbs_meet_their_own_limits():
             verb()
     with pytest.raises(ValueError, match=r"class 1 takes .* states.*mean_wait"):
         queue.replace(buffer=2000).waiting_time(1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"abandon_rates": 0.5}, {"buffer": math.inf}, {"buffer": math.inf, "abandon_rates": 0.5}],
+    ids=["doors", "two groups", "unlimited", "Erlang A"],
+)
+def test_each_method_lowers_for_cuda_and_has_a_hessian(changes):
+    def queue(scale):
+        rates = scale[..., None] * np.array([0.4, 0.3, 0.5])
+        return pq.MultiClass(**{"rates": rates, "service_rates": 1, "servers": 2, "buffer": 3} | changes)
+
+    def wait(scale):
+        return queue(scale).solve().classes[1].mean_wait
+
+    assert_lowers_for_cuda(lambda scale: wait(scale) + queue(scale).service_level(1, 1.0), np.ones(4))
+    differences = central_difference(lambda at: jax.jvp(wait, [at], [np.ones(4)])[1], 1.0, 1e-3)
+    assert_close(jax.hessian(wait)(np.array(1.0)), differences, 1e-7)

@@ -76,6 +76,7 @@ def exact_tail(rates, service_rates, time):
     return mpmath.invertlaplace(transform, time, degree=110)
 
 
+@pytest.mark.slow
 def test_tails_behind_higher_classes_against_a_transform_in_high_precision():
     random = np.random.default_rng(5)
     for _ in range(5):

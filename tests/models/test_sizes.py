@@ -78,6 +78,7 @@ def test_a_loop_over_sizes_compiles_once_and_matches_enumerated_chains(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow_except("PushOut")
 def test_gradients_share_a_kernel_too(name):
     def loss(x, n):
         return MODELS[name](x, n).solve().low.loss
@@ -91,6 +92,7 @@ def test_gradients_share_a_kernel_too(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_delays_share_kernels_and_padding_changes_none_of_their_figures(name):
     kind, cls = DELAYS.get(name, ("waiting_time", "low"))
 
@@ -108,6 +110,7 @@ def test_delays_share_kernels_and_padding_changes_none_of_their_figures(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_every_fit_gives_the_same_batch(name):
     model = MODELS[name](np.linspace(0.01, 0.5, 1100), 4)
     with imposing(Fit.SNUG):

@@ -107,6 +107,7 @@ def test_overload_with_long_buffers():
     assert_close(solution.low.mean_queue[::2], [1000, 0])
 
 
+@pytest.mark.slow
 def test_gradients_match_the_plain_chain_even_without_lows():
     def figures(rates):
         model = pq.Slotted(rate_high=rates[0], rate_low=rates[1], inlets=4, buffer_high=3, buffer_low=5)
@@ -120,6 +121,7 @@ def test_gradients_match_the_plain_chain_even_without_lows():
             assert_close(found, [by_high, by_low], 1e-9, floor=1e-30)
 
 
+@pytest.mark.slow
 def test_gradient_in_the_entries_of_a_table():
     def loss(entry, place):
         entries = {key: oracle.mpf(p) for key, p in np.ndenumerate(LIGHT)} | {place: entry}

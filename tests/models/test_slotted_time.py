@@ -85,6 +85,7 @@ def test_a_table_from_a_backlog_until_it_is_stationary():
     assert overloaded.status == pq.Status.NOT_CONVERGED
 
 
+@pytest.mark.slow
 def test_traced_times_and_gradients():
     def variance(low, times):
         return TWO_INLETS.replace(rate_low=low).transient(times, "fifo").low.variance
@@ -132,6 +133,7 @@ def test_the_fifo_start_needs_a_steady_state():
 
 
 @pytest.mark.parametrize("buffers", [(2, 3), (math.inf, 3), (2, math.inf), (math.inf, math.inf)])
+@pytest.mark.slow_except("buffers0")
 def test_waits_match_a_followed_packet(buffers):
     model = TWO_INLETS.replace(rate_high=0.25, rate_low=0.2, inlets=3, buffer_high=buffers[0], buffer_low=buffers[1])
     sizes = [min(size, most) for size, most in zip(buffers, (32, 40), strict=True)]

@@ -39,6 +39,7 @@ def test_a_class_that_workers_cannot_import_is_sent_to_them(client):
     assert_close(grid.d_loss_d_load, [1 / 4, 1 / 16])
 
 
+@pytest.mark.slow
 def test_the_command_uses_a_scheduler(client, prioq, monkeypatch):  # noqa: F811
     monkeypatch.delattr("prioq_jax.sweeping.run.solve_here")
     run = prioq("sweep", STUDIES / "format-1.toml", "--out", "result.nc", "--scheduler", client.scheduler.address)
@@ -55,6 +56,7 @@ def test_a_scheduler_that_does_not_answer(prioq, monkeypatch):  # noqa: F811
     assert "no Dask scheduler answers" in run.err
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_dies_gets_one_line_and_loses_nothing(tmp_path):
     script = """
 import os, subprocess, sys, time

@@ -75,6 +75,7 @@ def test_a_whole_number_is_not_just_rounded():
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.01, momentum=0.5), optax.lbfgs()], ids=["sgd", "lbfgs"])
+@pytest.mark.slow
 def test_any_optax_optimizer_takes_the_first_steps(optimizer):
     default = nearest_in_circle(Landscape(centre=3))
     best = nearest_in_circle(Landscape(centre=[3, 0.4]), optimizer=optimizer)

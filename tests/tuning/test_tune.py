@@ -109,6 +109,7 @@ def grid_minimum(model, axes, objective, limited, limit):
     return np.asarray(objective(solution))[np.asarray(solution.to_dict()[limited]) <= limit].min()
 
 
+@pytest.mark.slow
 def test_two_and_three_feedback_parameters_beat_a_fine_grid_inside_their_bounds():
     def cost(solution):
         return 0.3 * solution.low.loss_rate - solution.high.throughput * solution.low.throughput
@@ -125,6 +126,7 @@ def test_two_and_three_feedback_parameters_beat_a_fine_grid_inside_their_bounds(
         assert all(low < best.values[name] < high for name, (low, high) in vary.items() if low < high)
 
 
+@pytest.mark.slow
 def test_a_delay_quantile_can_be_the_limit():
     name = "high_waiting_time_quantile(0.99)"
     queue = pq.PushOut(rate_high=0.2, rate_low=0.5, buffer=3)
@@ -133,6 +135,7 @@ def test_a_delay_quantile_can_be_the_limit():
     assert_close(best.model.waiting_time("high").sf(6.0), 0.01, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_quantile_in_whole_slots_is_followed_along_its_edge():
     queue = pq.Slotted(rate_high=0.3, rate_low=0.3, inlets=2, buffer_high=2, buffer_low=3)
     best = pq.tune(

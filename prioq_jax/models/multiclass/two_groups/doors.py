@@ -5,6 +5,8 @@ The level is the lower group's count, and within it the total is a birth–death
 line is full. So a passage down a level has two outcomes, however long the line is. Arrays are [lower, total, B].
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -32,18 +34,26 @@ class Doors:
 
     def times(self, line: Line) -> Array:
         """In proportion to the stationary law."""
-        totals = _Totals.of(line)
-        return _climb(line, totals, _censor_levels(line, totals))
+        # At level 0 there is nobody to displace.
+        kinds = _Totals.of(line, line.displacing), _Totals.of(line, jnp.zeros_like(line.displacing))
+
+        def totals_at(level: Array) -> _Totals:
+            return jax.tree.map(functools.partial(jnp.where, level > 0), *kinds)
+
+        return _climb(line, totals_at, _censor_levels(line, totals_at))
 
     def fate(self, line: Line, start: Array) -> Fate:
-        totals = _Totals.of(line)
+        totals = _Totals.of(line, line.displacing)
         top = line.places.size
 
         def add_level(count: Array, above: tuple[Array, Array]) -> tuple[Array, Array]:
             passage, outcome = above
             level = top - count
             served, displaced, time = jnp.moveaxis(_from_above(line, passage), 1, 0)
-            first = _first_outcomes(line, totals, level, _Outcomes(0 * served, displaced, served, 0 * served, time))
+            # A service at the bottom of any level is the tagged customer's own, and ends its wait.
+            nothing = jnp.zeros_like(time)
+            via_above = _Outcomes(nothing, back_at_top=displaced, served=served, displaced=nothing, time=time)
+            first = _first_outcomes(line, totals, level, via_above)
             passage, _ = _passage(first, level, top)
             # Those who were pushed down from above go on from this level's top.
             entering = (row(start, level)[:, None] * passage).sum(axis=0) + outcome[1] * row(passage, top)
@@ -55,21 +65,24 @@ class Doors:
 
 
 class _Totals(NamedTuple):
-    """The elimination of the totals from the top down, which is the same at every level. Each is [total, B]."""
+    """The elimination of a level's totals from the top down. Each is [total, B]."""
 
-    sojourn: Array  # the time at a total before the next smaller one is reached, or the level is left
-    descent: Array  # the chance of the former
+    # The chance of reaching the next smaller total before the level is left. As services come at the rate 1, it is also
+    # the time that is spent at the total until either happens.
+    descent: Array
+    displacing: Array
 
     @classmethod
-    def of(cls, line: Line) -> "_Totals":
+    def of(cls, line: Line, displacing: Array) -> "_Totals":
         def eliminate(escape_above: Array, rates: tuple[Array, Array]) -> tuple[Array, Array]:
             joins, exits = rates
             descent, escape = shares(jnp.ones_like(exits), exits + joins * escape_above)
             return escape, descent
 
-        exits = line.lower_arrivals + _at(line, line.places.size) * line.displacing + LEAK
+        displacing = _at(line, line.places.size) * displacing
+        exits = line.lower_arrivals + displacing + LEAK
         _, descent = lax.scan(eliminate, jnp.zeros_like(exits[0]), (line.upper_arrivals, exits), reverse=True)
-        return cls(sojourn=descent, descent=descent)  # The rate of service is 1.
+        return cls(descent, displacing)
 
 
 class _Outcomes(NamedTuple):
@@ -96,27 +109,25 @@ class _Level(NamedTuple):
     leaves_top: Array  # the chance of reaching the bottom, or of not coming back
 
 
-def _censor_levels(line: Line, totals: _Totals) -> _Level:
+def _censor_levels(line: Line, totals_at: Callable[[Array], _Totals]) -> _Level:
     top = line.places.size
 
     def censor(count: Array, above: tuple[Array, _Level]) -> tuple[Array, _Level]:
         passage, levels = above
         level = top - count
         served, displaced, time = jnp.moveaxis(_from_above(line, passage), 1, 0)
-        first = _first_outcomes(line, totals, level, _Outcomes(served, displaced, 0 * served, 0 * served, time))
-        # Nothing is below level 0, so there each door leads back to itself.
-        falls = level > 0
-        first = _Outcomes(
-            back_at_bottom=first.back_at_bottom + ~falls * first.served,
-            back_at_top=first.back_at_top + ~falls * first.displaced,
-            served=falls * first.served,
-            displaced=falls * first.displaced,
-            time=first.time,
+        nothing = jnp.zeros_like(time)
+        via_above = _Outcomes(
+            back_at_bottom=served, back_at_top=displaced, served=nothing, displaced=nothing, time=time
         )
+        first = _first_outcomes(line, totals_at(level), level, via_above)
+        # Nothing is below level 0, so there a service at the bottom leads back to it.
+        falls = level > 0
+        first = first._replace(back_at_bottom=first.back_at_bottom + ~falls * first.served, served=falls * first.served)
         passage, found = _passage(first, level, top)
         return passage, jax.tree.map(lambda rows, value: with_row(rows, level, value), levels, found)
 
-    size, lanes = totals.sojourn.shape
+    size, lanes = line.upper_arrivals.shape
     levels = _Level(*[jnp.zeros((size, size, lanes))] * 2, *[jnp.ones((size, lanes))] * 2)
     return lax.fori_loop(0, top + 1, censor, (jnp.zeros((size, 3, lanes)), levels))[1]
 
@@ -131,11 +142,11 @@ def _first_outcomes(line: Line, totals: _Totals, level: Array, via_above: _Outco
     top = line.places.size
     rates = via_above._replace(
         served=via_above.served + _at(line, level),
-        displaced=via_above.displaced + _at(line, top) * line.displacing,
+        displaced=via_above.displaced + totals.displacing,
         time=via_above.time + _TIME_UNIT,
     )
-    gains = jnp.stack(rates, axis=1) * totals.sojourn[:, None]
-    until_descent = _downward((line.upper_arrivals * totals.sojourn)[:, None], gains, level, top)
+    gains = jnp.stack(rates, axis=1) * totals.descent[:, None]
+    until_descent = _downward((line.upper_arrivals * totals.descent)[:, None], gains, level, top)
     return _Outcomes(*jnp.moveaxis(_upward(totals.descent[:, None], until_descent, level, top), 1, 0))
 
 
@@ -153,12 +164,13 @@ def _passage(first: _Outcomes, level: Array, top: Array) -> tuple[Array, _Level]
     return passage, _Level(first.back_at_bottom, first.back_at_top, leaves_bottom, leaves_top)
 
 
-def _climb(line: Line, totals: _Totals, levels: _Level) -> Array:
+def _climb(line: Line, totals_at: Callable[[Array], _Totals], levels: _Level) -> Array:
     """The time in each state before the leak, from an empty line."""
     top = line.places.size
 
     def add_level(number: Array, below: tuple[Array, Array]) -> tuple[Array, Array]:
         entering, times = below
+        totals = totals_at(number)
         level = _Level(*(row(rows, number) for rows in levels))
         to_bottom = (entering * level.back_at_bottom).sum(axis=0)
         to_top = (entering * level.back_at_top).sum(axis=0)
@@ -168,11 +180,11 @@ def _climb(line: Line, totals: _Totals, levels: _Level) -> Array:
         entering += _at(line, number) * at_bottom + _at(line, top) * at_top
 
         reaching = _downward(shifted(totals.descent, 0, -1), entering, number, top)
-        rising = shifted(line.upper_arrivals, 0, 1) * totals.sojourn
-        here = _upward(rising, reaching * totals.sojourn, number, top)
+        rising = shifted(line.upper_arrivals, 0, 1) * totals.descent
+        here = _upward(rising, reaching * totals.descent, number, top)
         return shifted(here * line.lower_arrivals, 0, 1), with_row(times, number, here)
 
-    start = _at(line, 0) * jnp.full(totals.sojourn.shape, _TIME_UNIT)
+    start = _at(line, 0) * jnp.full(line.upper_arrivals.shape, _TIME_UNIT)
     return lax.fori_loop(0, top + 1, add_level, (start, jnp.zeros_like(levels.back_at_top)))[1]
 
 

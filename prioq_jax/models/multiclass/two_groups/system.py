@@ -183,13 +183,10 @@ class TwoGroupSystem(ReducedSystem):
         )
 
     def _joint(self, totals: _Totals, line: Line) -> Array:
-        """The stationary law. The solver only shares out each total, whose own chain has the better derivatives."""
+        """The stationary probabilities. The solver leaves out the states with a free server."""
         assert self.solver is not None
         times = self.solver.times(line)
-        by_total = times.sum(axis=0)
-        # A total that is never reached has no shares, but a rate of 0 may lead there and give it a derivative.
-        unshared = ratio(times, by_total.sum(axis=0)) * totals.in_line.sum(axis=0)
-        return jnp.where(by_total > 0, ratio(times, by_total) * totals.in_line, unshared)
+        return ratio(times, times.sum(axis=(0, 1))) * totals.in_line.sum(axis=0)
 
     def _joint_without_lower_group(self, totals: _Totals) -> Array:
         lower, _ = self._squares()
