@@ -24,7 +24,9 @@ def _quotient(numerator: Array, denominator: Array) -> Array:
 @_quotient.defjvp
 def _quotient_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     quotient = _quotient(*primals)
-    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+    # In two steps, so that a second derivative does not square the denominator either.
+    size = lax.stop_gradient(primals[1])
+    return quotient, (tangents[0] - quotient * tangents[1]) / size / _quotient(primals[1], size)
 
 
 @jax.custom_jvp
