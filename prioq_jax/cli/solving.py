@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 
 import prioq_jax
@@ -38,7 +39,7 @@ def tune(file: Path) -> None:
     study = read_study(file)
     if study.tune is None:
         fail(f"{file} has no [tune] table; add one with minimize and vary")
-    _note_unused_axes(file, study)
+    _note_unused_axes(file, study, chosen=study.tune["vary"])
     with blaming(file):
         result = prioq_jax.tune(study.model(), **study.tune)
     print(result, flush=True)
@@ -50,8 +51,8 @@ def dimension(file: Path) -> None:
     study = read_study(file)
     if study.dimension is None:
         fail(f"{file} has no [dimension] table; add one with size and at_most")
-    _note_unused_axes(file, study)
     name = study.dimension["name"]
+    _note_unused_axes(file, study, chosen=[name])
     with blaming(file):
         model = study.model()
         size = prioq_jax.dimension(model, **study.dimension)
@@ -63,6 +64,6 @@ def dimension(file: Path) -> None:
     print(f"{name} = {size} is the smallest with {targets}\n\n{with_values(model, {name: size}).solve()}")
 
 
-def _note_unused_axes(file: Path, study: Study) -> None:
-    if unset := [name for name in study.axes if name not in study.parameters]:
+def _note_unused_axes(file: Path, study: Study, chosen: Collection[str]) -> None:
+    if unset := [name for name in study.axes if name not in study.parameters and name not in chosen]:
         warnings.warn(f"{file}: [sweep] has no effect here, so it does not set {', '.join(unset)}", stacklevel=1)

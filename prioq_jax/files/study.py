@@ -163,8 +163,9 @@ def _parameter(cls: type[Model], key: object) -> str:
 
 def _axis(cls: type[Model], name: str, values: Any) -> Any:
     place = address(cls, name)
-    if isinstance(values, dict) and (place.is_number or place.is_size or isinstance(place.parameter, Law)):
-        return ranges.spaced(_table(values, ranges.KEYS), whole=not place.is_number)
+    is_real = place.is_number or place.is_for_all_classes
+    if isinstance(values, dict) and (is_real or place.is_size or isinstance(place.parameter, Law)):
+        return ranges.spaced(_table(values, ranges.KEYS), whole=not is_real)
     if not isinstance(values, list) or not values:
         raise ValueError(f"an axis needs a list of values, or a range {{ from, to, count }}; got {values!r}")
     return [literal(place, value) for value in values]

@@ -146,5 +146,5 @@ def _check_differentiable(model: type[Model], name: str) -> None:
     place = address(model, name)
     if place.parameter.static:
         raise ValueError(f"{name} is a size or an option, so there is no gradient in it; sweep over it instead")
-    if not place.is_number:
+    if not (place.is_number or place.is_for_all_classes):
         raise ValueError(f"a gradient is taken in one number, and {name} holds several; for a list, write {name}[0]")

@@ -13,7 +13,7 @@ from prioq_jax.compilation.programs import Program
 from prioq_jax.framework import inspection
 from prioq_jax.framework.batching.effort import imposing
 from prioq_jax.framework.model import Model
-from prioq_jax.framework.parameters.addressing import with_values
+from prioq_jax.framework.parameters.addressing import with_numbers
 from prioq_jax.markov.padding import Fit
 from prioq_jax.tuning import first_order, newton
 from prioq_jax.tuning.discrete_quantiles import smooth_measures
@@ -49,7 +49,7 @@ class Descender:
     ) -> None:
         def measures_at(problems: Problems, x: Array) -> Array:
             posed = inspection.with_real_values(model, problems.parameters)
-            return smooth_measures(goals, with_values(posed, dict(zip(names, x.T, strict=True))), problems)
+            return smooth_measures(goals, with_numbers(posed, dict(zip(names, x.T, strict=True))), problems)
 
         def traced_for(lanes: int) -> Program:
             with imposing(settings.fit):

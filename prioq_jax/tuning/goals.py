@@ -18,7 +18,7 @@ from prioq_jax.framework import inspection
 from prioq_jax.framework.batching.effort import shapes_of
 from prioq_jax.framework.measures import expand, measure
 from prioq_jax.framework.model import Model
-from prioq_jax.framework.parameters.addressing import address, value_of
+from prioq_jax.framework.parameters.addressing import address, number_of
 from prioq_jax.framework.parameters.arrays import Values, as_float64, is_traced, namespace
 from prioq_jax.framework.parameters.kinds import Requirement
 from prioq_jax.framework.results.solution import Solution
@@ -101,7 +101,7 @@ def require_model(model: Model) -> None:
 def _goal(model: Model, key: Measure, unnamed: str) -> Goal:
     if isinstance(key, str) and _is_parameter(model, key):
         place = address(model, key)
-        if not (place.is_number or place.is_size) or value_of(model, key) is None:
+        if not (place.is_number or place.is_for_all_classes or place.is_size) or number_of(model, key) is None:
             raise ValueError(f"{key} does not hold one number, so it can be neither optimised nor limited")
         return Goal(key)
     if isinstance(key, str):
@@ -172,7 +172,7 @@ def evaluate(goals: Sequence[Goal], model: Model, batch: tuple[int, ...], picks:
     """The signed goals [P, goals] on a model that broadcasts to `batch`. A function sees one point at a time."""
     solution: Any = model.solve() if any(goal.function for goal in goals) else None
     known = {} if solution is None else solution.to_dict()
-    known |= {goal.label: value_of(model, goal.label) for goal in goals if _is_parameter(model, goal.label)}
+    known |= {goal.label: number_of(model, goal.label) for goal in goals if _is_parameter(model, goal.label)}
     missing = dict.fromkeys(goal.label for goal in goals if not goal.function and goal.label not in known)
     known |= measure(model, missing)[0]
     xp = namespace(known, picks)

@@ -12,7 +12,7 @@ import numpy as np
 from prioq_jax import _float64
 from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
-from prioq_jax.framework.parameters.addressing import with_values
+from prioq_jax.framework.parameters.addressing import with_numbers
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.tuning import goals as aims
 from prioq_jax.tuning.goals import Limits, Measure, Problems
@@ -102,7 +102,7 @@ class _Request:
         self.most_in_full = most_tried_in_full(solves, inspection.footprint(example))
 
     def _sized(self, sizes: Sizes) -> Model:
-        return with_values(self.model, dict(zip(self.spans, sizes, strict=True)))
+        return with_numbers(self.model, dict(zip(self.spans, sizes, strict=True)))
 
     def _example(self) -> Model:
         """A model with sizes from the ranges, on which to check the measures' names."""
@@ -184,13 +184,13 @@ class _Request:
         flat = Problems.of(self.model, self.goals, self.limits, self.batch)
         if all(np.ptp(found[name]) == 0 for name in self.spans):
             values = {name: x[0] if name in self.spans else self._shaped(x) for name, x in found.items()}
-            model = with_values(self.model, values)
+            model = with_numbers(self.model, values)
             solution = jax.tree.map(lambda leaf: _spread(leaf, self.batch), model.solve())
             return model, solution, aims.evaluate_quietly(self.goals, model, self.batch)
         models = np.empty(len(flat.picks), object)
         for k in range(len(models)):
             alone = inspection.with_real_values(self.model, flat.take(k).parameters)
-            models[k] = with_values(alone, {name: x[k] for name, x in found.items()})
+            models[k] = with_numbers(alone, {name: x[k] for name, x in found.items()})
         solutions = [model.solve() for model in models]
         solution = jax.tree.map(lambda *leaves: jax.device_put(np.reshape(leaves, self.batch)), *solutions)
         measures = [aims.evaluate(self.goals, model, (), flat.picks[k, None]) for k, model in enumerate(models)]

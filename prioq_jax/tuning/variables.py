@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prioq_jax.framework.model import Model
-from prioq_jax.framework.parameters.addressing import address, value_of
+from prioq_jax.framework.parameters.addressing import address, number_of
 from prioq_jax.framework.parameters.arrays import Values, as_float64
 from prioq_jax.framework.parameters.kinds import Real, Requirement, Size, Threshold
 from prioq_jax.tuning.goals import require_concrete
@@ -37,13 +37,13 @@ def read_vary(model: Model, vary: Mapping[str, Any]) -> tuple[list[Variable], di
             span = span if span.step > 0 else span[::-1]
         if place.is_size:
             sizes[name] = _size_range(name, span, place.parameter)
-        elif place.is_number:
+        elif place.is_number or place.is_for_all_classes:
             variables.append(_variable(name, span, place.parameter))
         elif isinstance(place.parameter, Real | Size) and place.parameter.core_ndim == 1:
             raise ValueError(f"{name} is a list; vary its entries one by one, as in '{name}[0]'")
         else:
             raise ValueError(f"{name} is not a number, so it cannot be tuned; tune once for each of its values")
-        value_of(model, name)  # An entry must exist.
+        number_of(model, name)  # An entry must exist.
     return variables, sizes
 
 
@@ -77,5 +77,5 @@ def _variable(name: str, span: Any, real: Any) -> Variable:
 
 def present_value(model: Model, variable: Variable) -> Values:
     """The model's own value, within the bounds."""
-    value = value_of(model, variable.name)
+    value = number_of(model, variable.name)
     return np.clip(variable.upper if value is None else value, variable.lower, variable.upper)

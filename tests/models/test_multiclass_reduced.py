@@ -166,6 +166,17 @@ def test_tools_see_the_structure_in_the_values():
     assert fewer.service_level("high", 0.01) < 0.9 <= enough.service_level("high", 0.01)
 
 
+def test_a_shared_service_rate_is_tuned_and_differentiated_as_one_number():
+    centre = pq.MultiClass(rates=[60, 120], service_rates=1, servers=200, buffer=math.inf)
+    slowest = pq.tune(
+        centre, vary={"service_rates": (0.5, 2)}, minimize="service_rates", at_most={"low_mean_wait": 0.1}
+    )
+    assert slowest.model.service_rates.tolist() == [slowest.values["service_rates"]]
+    assert_close(slowest.solution.low.mean_wait, 0.1, 1e-6)
+    grid = pq.sweep(centre, {"service_rates": [1, 2]}, measures=["low_utilisation"], gradients=["service_rates"])
+    assert_close(grid.d_low_utilisation_d_service_rates, [-0.6, -0.15])
+
+
 def test_guard_channels_can_be_tuned():
     cell = pq.MultiClass(rates=[21, 49], service_rates=1, servers=100, buffer=0, admit_counts="present")
     best = pq.tune(cell, vary={"admit_below[1]": (60, 100)}, maximize="low_utilisation", at_most={"high_refused": 1e-9})

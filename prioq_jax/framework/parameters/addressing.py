@@ -8,7 +8,7 @@ import numpy as np
 
 from prioq_jax._names import unknown
 from prioq_jax.framework.parameters.arrays import as_float64, namespace
-from prioq_jax.framework.parameters.kinds import Parameter, Real, Size
+from prioq_jax.framework.parameters.kinds import Parameter, PerClass, Real, Size
 from prioq_jax.framework.parameters.parameterised import Parameterised, without_cautions
 
 M = TypeVar("M", bound=Parameterised)
@@ -25,6 +25,11 @@ class Address(NamedTuple):
     def is_number(self) -> bool:
         """Whether this is one real number per point, so that it can be batched and differentiated."""
         return isinstance(self.parameter, Real) and self.parameter.core_ndim == (self.entry is not None)
+
+    @property
+    def is_for_all_classes(self) -> bool:
+        """Whether this is a list that one number can stand for, and so be varied as one."""
+        return isinstance(self.parameter, PerClass) and self.entry is None
 
     @property
     def is_size(self) -> bool:
@@ -69,6 +74,18 @@ def with_values(model: M, values: Mapping[str, Any]) -> M:
             )
     with without_cautions():
         return model.replace(**changes)
+
+
+def number_of(model: Parameterised, name: str) -> Any:
+    """Like `value_of`; for a list that one number can stand for, its mean."""
+    value = value_of(model, name)
+    return value.mean(axis=-1) if address(model, name).is_for_all_classes else value
+
+
+def with_numbers(model: M, numbers: Mapping[str, Any]) -> M:
+    """Like `with_values`, with one number for each point even where it stands for a list."""
+    is_list = {name: address(model, name).is_for_all_classes for name in numbers}
+    return with_values(model, {n: as_float64(n, x)[..., None] if is_list[n] else x for n, x in numbers.items()})
 
 
 def _entries(model: Parameterised, name: str, value: Any) -> Any:

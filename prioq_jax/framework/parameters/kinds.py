@@ -114,6 +114,19 @@ def probability(doc: str, core_ndim: int = 0) -> Real:
 
 
 @dataclasses.dataclass(frozen=True)
+class PerClass(Real):
+    """A number for each class, or one for them all."""
+
+    low: float = 0.0
+    core_ndim: int = dataclasses.field(default=1, kw_only=True)
+    shapes_method: bool = dataclasses.field(default=True, kw_only=True)
+
+    def coerce(self, name: str, value: Any) -> Values:
+        array = as_float64(name, value)
+        return array if array.ndim else array[None]
+
+
+@dataclasses.dataclass(frozen=True)
 class Threshold(Real):
     """A count that may be fractional: k + f acts as k + 1 with probability f, and as k otherwise."""
 

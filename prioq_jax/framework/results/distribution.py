@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from prioq_jax._names import unknown
 from prioq_jax._pytrees import pytree, static
+from prioq_jax.framework.parameters.arrays import namespace
 from prioq_jax.framework.results.tables import Tabular, cell
 from prioq_jax.framework.space import Space
 
@@ -43,9 +43,12 @@ class Distribution(Tabular):
                 raise ValueError(unknown("axis", axis, self.axes))
         if len(set(axes)) < len(axes):
             raise ValueError(f"an axis is named twice in {axes}")
-        kept = [self.axes.index(axis) - len(self.axes) for axis in axes]
-        moved = jnp.moveaxis(self.pmf, kept, range(-len(kept), 0))
-        return moved.sum(axis=tuple(range(-len(self.axes), -len(kept))))
+        # NumPy, where it can: XLA is slow to sum over many short axes, and compiles for each choice of them.
+        xp = namespace(self.pmf)
+        others = tuple(k - len(self.axes) for k, axis in enumerate(self.axes) if axis not in axes)
+        in_own_order = sorted(axes, key=self.axes.index)
+        places = [in_own_order.index(axis) - len(axes) for axis in axes]
+        return jax.device_put(xp.moveaxis(xp.asarray(self.pmf).sum(axis=others), places, range(-len(axes), 0)))
 
     def to_xarray(self) -> "xarray.DataArray":
         """The probabilities with named, numbered dimensions. Batch dimensions are `batch_0`, `batch_1` and so on."""

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from prioq_jax.framework.contract import DelayKind, System, every_delay
-from prioq_jax.framework.parameters.arrays import Values, as_float64, is_traced, namespace
-from prioq_jax.framework.parameters.kinds import Option, Real, Size, Threshold, declare, rate
+from prioq_jax.framework.parameters.arrays import Values, is_traced, namespace
+from prioq_jax.framework.parameters.kinds import Option, PerClass, Size, Threshold, declare, rate
 from prioq_jax.framework.results.records import class_names
 from prioq_jax.framework.space import Space
 from prioq_jax.markov.padding import Fit
@@ -26,19 +26,6 @@ from prioq_jax.models.multiclass.methods import Traits, require_listable
 from prioq_jax.models.multiclass.systems import system_for
 
 _MOST_CLASSES = 8
-
-
-@dataclasses.dataclass(frozen=True)
-class _PerClass(Real):
-    """A number for each class, or one for them all."""
-
-    low: float = 0.0
-    core_ndim: int = dataclasses.field(default=1, kw_only=True)
-    shapes_method: bool = dataclasses.field(default=True, kw_only=True)
-
-    def coerce(self, name: str, value: Any) -> Values:
-        array = as_float64(name, value)
-        return array if array.ndim else array[None]
 
 
 class MultiClass(Chain):
@@ -61,7 +48,7 @@ class MultiClass(Chain):
     """
 
     rates: Values = declare(rate("arrivals per unit of time, for each class", core_ndim=1))
-    service_rates: Values = declare(_PerClass("services per unit of time at one server", open_low=True, harmless=1.0))
+    service_rates: Values = declare(PerClass("services per unit of time at one server", open_low=True, harmless=1.0))
     buffer: int = declare(Size("waiting places, shared by the classes", infinite=True))
     servers: int = declare(Size("identical servers", low=1), default=1)
     preemptive: bool = declare(Option("whether an arrival takes the server of a lower class"), default=False)
@@ -70,10 +57,10 @@ class MultiClass(Chain):
         Threshold("each class is admitted while fewer are counted in all", core_ndim=1, shapes_method=True),
         default=None,
     )
-    push_out: Values = declare(_PerClass("the chance that an arrival pushes out a lower class", high=1.0), default=0.0)
-    abandon_rates: Values = declare(_PerClass("the rate at which each waiting customer gives up"), default=0.0)
+    push_out: Values = declare(PerClass("the chance that an arrival pushes out a lower class", high=1.0), default=0.0)
+    abandon_rates: Values = declare(PerClass("the rate at which each waiting customer gives up"), default=0.0)
     admit_ramp: Values = declare(
-        _PerClass("how far below its threshold a class begins to be dropped", open_low=True, harmless=1.0), default=1.0
+        PerClass("how far below its threshold a class begins to be dropped", open_low=True, harmless=1.0), default=1.0
     )
     admit_counts: str = declare(Option("whom admit_below counts", ("waiting", "present")), default="waiting")
 
@@ -83,7 +70,7 @@ class MultiClass(Chain):
             raise ValueError(f"rates must list 1 to {_MOST_CLASSES} classes on its last axis; got {count}")
         lengths = {name: self._core_shape(name)[0] for name, _ in self._named_leaves()}
         for name, length in (lengths | {"class_buffers": len(self._class_buffers)}).items():
-            if length != count and not (length == 1 and isinstance(self._parameters[name], _PerClass)):
+            if length != count and not (length == 1 and isinstance(self._parameters[name], PerClass)):
                 raise ValueError(
                     f"{name} has {length} entries on its last axis, but rates has {count} classes. Give one for each "
                     "class; a batch goes on the axes before"
@@ -113,7 +100,7 @@ class MultiClass(Chain):
     def _entries(self, field: str, value: Values) -> Values:
         if value is None:
             return (math.inf,) * self._class_count if field == "class_buffers" else np.full(self._class_count, math.inf)
-        if isinstance(self._parameters[field], _PerClass) and value.shape[-1] == 1:
+        if isinstance(self._parameters[field], PerClass) and value.shape[-1] == 1:
             return namespace(value).repeat(value, self._class_count, axis=-1)
         return value
 
