@@ -140,7 +140,7 @@ class _Progress(NamedTuple):
     waited: Array  # [B]: the cycles since
 
 
-def _iterate(cycle: Callable[[Array, Array], _Outcome], start: Array, goal: float) -> tuple[Array, Array]:
+def _iterate(cycle: Callable[[Array, Array], _Outcome], start: Array, goal: Array | float) -> tuple[Array, Array]:
     """Run `cycle(vector, leap)` until its change meets the goal or stops falling: the vector, and that change."""
 
     def is_over(now: _Progress) -> Array:
@@ -188,24 +188,24 @@ def _stationary(solver: AggregatingSolver, rates: Array) -> tuple[Array, Array]:
         times = coarse.invert(box_rates, jnp.full(mass.shape, LEAK)).of_row(mass / mass.sum(axis=0))
         return within * take(times / times.sum(axis=0), solver.boxes)
 
-    def stage(before: tuple[Array, Array], is_check: Array) -> tuple[tuple[Array, Array], Array]:
-        """First to settle. Then, once shaken, to come back."""
+    def run(before: tuple[Array, Array], is_check: Array) -> tuple[tuple[Array, Array], Array]:
+        """First until it settles, and then from the shaken answer until it is back. One loop compiles once."""
         start, answer = before
 
         def cycle(pmf: Array, leap: Array) -> _Outcome:
             guess = pmf * jnp.exp(leap.clip(-1, 1))
             new = improved(guess)
             change = _distance(new, guess, new)
-            away = _distance(new, answer, new) * (_SETTLED / _CAME_BACK)
             is_watched = jnp.minimum(new, guess) > _SMALLEST_WATCHED
             step = jnp.log(jnp.where(is_watched, new / guess, 1))
-            return _Outcome(new, jnp.where(is_check, away, change), step, 1.0, change < _LINEAR)
+            return _Outcome(new, jnp.where(is_check, _distance(new, answer, new), change), step, 1.0, change < _LINEAR)
 
-        pmf, change = _iterate(cycle, start, _SETTLED)
-        return (pmf * _shake(solver.size), jnp.where(is_check, answer, pmf)), change <= _SETTLED
+        goal = jnp.where(is_check, _CAME_BACK, _SETTLED)
+        pmf, distance = _iterate(cycle, start, goal)
+        return (pmf * _shake(solver.size), jnp.where(is_check, answer, pmf)), distance <= goal
 
     start = _spread(sweep, jnp.zeros((solver.size, rates.shape[-1])).at[0].set(1))
-    (_, pmf), passed = lax.scan(stage, (start, start), jnp.array([False, True]))
+    (_, pmf), passed = lax.scan(run, (start, start), jnp.array([False, True]))
     return jnp.where(pmf < RESIDUE, 0, pmf), passed.all(axis=0).astype(float)
 
 

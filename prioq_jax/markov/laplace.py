@@ -19,7 +19,7 @@ _NODES = 30
 # A sum may be this much smaller than its terms.
 _MOST_CANCELLATION = 2e5
 # Times in units of the slowest decay: all is as at 0 before the first, and has underflowed after the second.
-_EARLIEST, _LATEST = 1e-100, 800.0
+_EARLIEST, _LATEST = 1e-40, 800.0
 
 
 class Transform(NamedTuple):
@@ -48,7 +48,8 @@ def inverted(
     nodes, weights = (values[:, None, None] for values in _contour())
     decay = -lax.stop_gradient(singularity)
     is_zero = times * decay < _EARLIEST
-    times = jnp.where(is_zero, 1 / decay, jnp.where(times * decay < _LATEST, times, _LATEST / decay))
+    since_zero = jnp.where(is_zero, times, 0)
+    times = jnp.where(is_zero, _EARLIEST / decay, jnp.where(times * decay < _LATEST, times, _LATEST / decay))
     plain = nodes / times
     found, succeeded = transform(jnp.stack([plain, plain - decay]))
 
@@ -60,9 +61,10 @@ def inverted(
     decayed = jnp.exp(-decay * times)
     early, early_is_sound = invert(found.density[0] / plain)
     late, late_is_sound = invert(found.tail[1])
-    cdf = found.atom + jnp.where(is_zero, 0, early)
-    sf = jnp.where(is_zero, beyond_zero, decayed * late)
     density = decayed * invert(found.density[1])[0]
+    just_begun = since_zero * lax.stop_gradient(density)
+    cdf = found.atom + jnp.where(is_zero, just_begun, early)
+    sf = jnp.where(is_zero, beyond_zero - just_begun, decayed * late)
 
     # The smaller of the two is the accurate one.
     is_early = cdf < 0.5

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -65,6 +66,6 @@ def complementary(first: Array, second: Array) -> tuple[Array, Array]:
     return with_slope_of(first, -second, second < first), with_slope_of(second, -first, first < second)
 
 
-def held_unless(varies: Array, value: Array) -> Array:
+def held_unless(varies: ArrayLike, value: Array) -> Array:
     """The value, without derivatives where it does not vary."""
     return jnp.where(varies, value, lax.stop_gradient(value))

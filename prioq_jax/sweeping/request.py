@@ -18,6 +18,7 @@ from prioq_jax.framework.measures import expand, measure
 from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import address, value_of, with_values
 from prioq_jax.framework.parameters.arrays import Values
+from prioq_jax.framework.parameters.kinds import PerClass
 from prioq_jax.framework.results.distribution import Distribution
 from prioq_jax.framework.verbs.starts import Start, start_counts
 from prioq_jax.framework.verbs.times import checked_times
@@ -45,7 +46,9 @@ class Request:
         at = {name: value_of(model, name) for name in self.gradients}
         if unset := [name for name, value in at.items() if value is None]:
             raise ValueError(f"{unset[0]} is not set, so there is no gradient in it; give it a value")
-        return at
+        # Once it is shifted, only its shape shows that the classes share a value.
+        shared = [name for name in at if address(model, name).is_for_all_classes and PerClass.is_shared(at[name])]
+        return at | {name: at[name][..., :1] for name in shared}
 
     def variables(self, members: Iterable[str]) -> dict[str, bool]:
         """Each variable of the result but the status, and whether it runs over time."""

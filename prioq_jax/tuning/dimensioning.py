@@ -17,7 +17,7 @@ from prioq_jax.framework import inspection
 from prioq_jax.framework.batching.effort import shapes_of
 from prioq_jax.framework.measures import DelayMeasure
 from prioq_jax.framework.model import Model
-from prioq_jax.framework.parameters.addressing import address, value_of, with_values
+from prioq_jax.framework.parameters.addressing import address, value_of, with_shared_lists_short, with_values
 from prioq_jax.framework.parameters.kinds import Size, Threshold
 from prioq_jax.tuning import goals as aims
 from prioq_jax.tuning.goals import TINY, Limits
@@ -78,7 +78,7 @@ class _Sizes:
     """The model at each size that has been solved. All problems of a batch share these solves."""
 
     def __init__(self, model: Model, name: str, at_most: Limits, at_least: Limits) -> None:
-        self.model = model
+        self.model = with_shared_lists_short(model)
         self.name = name
         self.at_most = at_most
         self.at_least = at_least

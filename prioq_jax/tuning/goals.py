@@ -172,17 +172,18 @@ def evaluate(goals: Sequence[Goal], model: Model, batch: tuple[int, ...], picks:
     """The signed goals [P, goals] on a model that broadcasts to `batch`. A function sees one point at a time."""
     solution: Any = model.solve() if any(goal.function for goal in goals) else None
     known = {} if solution is None else solution.to_dict()
-    known |= {goal.label: number_of(model, goal.label) for goal in goals if _is_parameter(model, goal.label)}
-    missing = dict.fromkeys(goal.label for goal in goals if not goal.function and goal.label not in known)
+    # A limit on a list holds for each of its entries.
+    settings = {g: number_of(model, g.label, least=g.sign < 0) for g in goals if _is_parameter(model, g.label)}
+    missing = dict.fromkeys(g.label for g in goals if not (g.function or g in settings or g.label in known))
     known |= measure(model, missing)[0]
-    xp = namespace(known, picks)
+    xp = namespace(known, list(settings.values()), picks)
 
     def flat(values: Values) -> Values:
         return xp.broadcast_to(xp.asarray(values), batch).ravel()
 
     def column(goal: Goal, pick: Values) -> Values:
         if (function := goal.function) is None:
-            return flat(known[goal.label])
+            return flat(settings[goal] if goal in settings else known[goal.label])
         values = jax.vmap(lambda one, k: jnp.ravel(function(one))[k])(jax.tree.map(flat, solution), pick)
         return xp.where(flat(solution.ok), values, np.nan)
 

@@ -12,10 +12,10 @@ import numpy as np
 from prioq_jax import _float64
 from prioq_jax.framework import inspection
 from prioq_jax.framework.model import Model
-from prioq_jax.framework.parameters.addressing import with_numbers
+from prioq_jax.framework.parameters.addressing import with_numbers, with_shared_lists_short
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.tuning import goals as aims
-from prioq_jax.tuning.goals import Limits, Measure, Problems
+from prioq_jax.tuning.goals import Goal, Limits, Measure, Problems
 from prioq_jax.tuning.search import SOLVES_IN_A_SEARCH, best_paths, settings_for
 from prioq_jax.tuning.sizes import Sizes, best_sizes, most_tried_in_full
 from prioq_jax.tuning.trajectories import Paths, Score
@@ -85,11 +85,9 @@ class _Request:
     def __init__(self, model: Model, vary: Mapping[str, Any], optimizer: Any, targets: _Targets) -> None:
         self.model = model
         self.vary = vary
+        self._refusals: dict[Sizes, ValueError] = {}
         self.variables, self.spans = read_vary(model, vary)
-        example = self._example()
-        limited, self.limits = aims.limit_goals(example, targets.at_most, targets.at_least)
-        objective = aims.objective_goal(example, targets.minimize, targets.maximize)
-        self.goals = aims.distinctly_labelled((objective, *limited))
+        example, self.goals, self.limits = self._example(targets)
         bounds = [bound for variable in self.variables for bound in (variable.lower, variable.upper)]
         self.batch = aims.batch_shape(model, self.goals, [*self.limits, *bounds])
         if 0 in self.batch:
@@ -102,21 +100,24 @@ class _Request:
         self.most_in_full = most_tried_in_full(solves, inspection.footprint(example))
 
     def _sized(self, sizes: Sizes) -> Model:
-        return with_numbers(self.model, dict(zip(self.spans, sizes, strict=True)))
+        return with_numbers(with_shared_lists_short(self.model), dict(zip(self.spans, sizes, strict=True)))
 
-    def _example(self) -> Model:
-        """A model with sizes from the ranges, on which to check the measures' names."""
+    def _example(self, targets: _Targets) -> tuple[Model, tuple[Goal, ...], list[np.ndarray]]:
+        """A model with sizes from the ranges that has the measures; the goals; and their limits."""
         errors = []
         for sizes in itertools.product(*((span[len(span) // 2], span[0], span[-1]) for span in self.spans.values())):
             try:
-                return self._sized(sizes)
+                model = self._sized(sizes)
+                limited, limits = aims.limit_goals(model, targets.at_most, targets.at_least)
+                objective = aims.objective_goal(model, targets.minimize, targets.maximize)
+                return model, aims.distinctly_labelled((objective, *limited)), limits
             except ValueError as error:
                 errors.append(error)
         raise errors[0]
 
     def search(self, limits: list[np.ndarray]) -> Paths:
         if not self.spans:
-            return best_paths(self.model, self.variables, self.goals, limits, self.batch, self.settings)
+            return best_paths(self._sized(()), self.variables, self.goals, limits, self.batch, self.settings)
         count = math.prod(self.batch)
         table = aims.columns(limits, self.batch)
 
@@ -133,6 +134,9 @@ class _Request:
                 return tried.setdefault(sizes, Score(*(column[problem] for column in at(sizes)[1])))
 
             winner = best_sizes(list(self.spans.values()), score, self.most_in_full)
+            score(winner)  # A lone candidate wins untried.
+            if tried.keys() <= self._refusals.keys():
+                raise self._refusals[winner]
             solved = [sizes for sizes in tried if sizes != winner and np.isfinite(tried[sizes].violation)]
             ends = np.array([at(sizes)[0].ends[problem] for sizes in [*solved, winner]])
             return Paths(ends[None], at(winner)[0].converged[problem, None])
@@ -143,11 +147,12 @@ class _Request:
         count = math.prod(self.batch)
         try:
             model = self._sized(sizes)
-        except ValueError:  # Sizes that do not fit together are points that cannot be solved.
+            if self.variables:
+                return best_paths(model, self.variables, self.goals, limits, self.batch, self.settings)
+            return Paths(aims.evaluate_quietly(self.goals, model, self.batch)[:, None], np.ones(count, bool))
+        except ValueError as error:  # Sizes that do not fit together, or are past a limit, cannot be solved.
+            self._refusals[sizes] = error
             return Paths(np.full((count, 1, len(self.variables) + len(self.goals)), np.nan), np.zeros(count, bool))
-        if self.variables:
-            return best_paths(model, self.variables, self.goals, limits, self.batch, self.settings)
-        return Paths(aims.evaluate_quietly(self.goals, model, self.batch)[:, None], np.ones(count, bool))
 
     def checked(self, paths: Paths) -> Tuned:
         names = [*self.spans, *(variable.name for variable in self.variables)]

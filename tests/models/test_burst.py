@@ -140,5 +140,6 @@ def test_a_whole_cap_is_that_buffer_in_every_verb():
     capped, smaller = pq.Burst(**SMALL | {"buffer_high": 3, "threshold_high": 2}), pq.Burst(**SMALL)
     assert_close(capped.waiting_time("high").sf([0, 2]), smaller.waiting_time("high").sf([0, 2]))
     assert_measures(capped.transient([1, 4]), smaller.transient([1, 4]).to_dict())
+    assert jax.grad(lambda x: capped.replace(buffer_high=0, threshold_high=x).solve().high.loss)(0.0) == 0
     with pytest.raises(ValueError, match=r"threshold_high must be at most buffer_high, which is 3; got 3\.5"):
         capped.replace(threshold_high=3.5)

@@ -1,5 +1,6 @@
 """Chains that users define by rules."""
 
+import warnings
 from typing import Literal
 
 import jax
@@ -85,6 +86,19 @@ def test_a_tiny_loss_has_an_accurate_gradient_although_the_start_is_never_seen()
     gradient = jax.grad(lambda rate: PushOutByRules(rate_high=rate, rate_low=1e4, buffer=30).solve().high_loss)(1e-7)
     assert exact(1e-7) < 1e-200
     assert_close(gradient, derivative(exact, 1e-7, "1e-30"), 1e-7)
+
+
+def test_a_derivative_that_cancels_to_rounding_error_is_warned_of():
+    def slope(rate_low):
+        queue = PushOutByRules(rate_high=4.0, rate_low=rate_low, buffer=30)
+        return jax.grad(lambda alpha: queue.replace(alpha=alpha).solve().high_loss)(0.0)
+
+    with pytest.warns(RuntimeWarning, match="rounding changes a derivative"):
+        slope(1e-13)
+    with warnings.catch_warnings(action="error"):
+        found = slope(1e-6)
+    exact = derivative(lambda x: pushout.measures(rate_high=4, rate_low=1e-6, buffer=30, alpha=x)["high_loss"], 0)
+    assert_close(found, exact, 1e-7)
 
 
 def test_it_can_be_swept_and_tuned():

@@ -146,6 +146,22 @@ def test_ciw_agrees_on_three_classes_two_servers_and_abandonment():
         assert_close(np.mean(waits), measures.mean_wait, 0.04)
 
 
+def test_a_subclass_may_start_elsewhere():
+    class Busy(pq.MultiClass):
+        initial = {"high_in_service": 1, "high_waiting": 0}
+
+    assert Busy(rates=[1], service_rates=1, buffer=1).distribution(0).pmf[1, 0] == 1
+
+
+def test_a_pickle_from_before_a_parameter_existed_gets_its_default():
+    queue = pq.MultiClass(**EVERYTHING)
+    older = object.__new__(pq.MultiClass)
+    older.__setstate__(
+        {name: value for name, value in vars(queue).items() if name not in ("admit_ramp", "admit_counts")}
+    )
+    assert repr(older) == repr(queue)
+
+
 def test_names_and_starts():
     queue = pq.MultiClass(**EVERYTHING)
     assert {"high_loss", "class1_loss", "low_loss"} <= queue.solve().to_dict().keys()

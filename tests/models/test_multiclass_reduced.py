@@ -1,5 +1,6 @@
 """MultiClass at real sizes: each reduced chain against the full one, and what happens past the limits."""
 
+import dataclasses
 import math
 import re
 import warnings
@@ -173,8 +174,34 @@ def test_a_shared_service_rate_is_tuned_and_differentiated_as_one_number():
     )
     assert slowest.model.service_rates.tolist() == [slowest.values["service_rates"]]
     assert_close(slowest.solution.low.mean_wait, 0.1, 1e-6)
-    grid = pq.sweep(centre, {"service_rates": [1, 2]}, measures=["low_utilisation"], gradients=["service_rates"])
-    assert_close(grid.d_low_utilisation_d_service_rates, [-0.6, -0.15])
+    asked = {"measures": ["low_utilisation"], "gradients": ["service_rates"]}
+    assert_close(pq.sweep(centre, {"service_rates": [1, 2]}, **asked).d_low_utilisation_d_service_rates, [-0.6, -0.15])
+    assert_close(pq.sweep(centre.replace(service_rates=[1, 1]), **asked).d_low_utilisation_d_service_rates, -0.6)
+
+
+def test_a_limit_on_a_list_holds_for_each_entry_and_sizes_past_a_limit_are_passed_over():
+    queue = pq.MultiClass(rates=[0.2, 0.5], service_rates=[2, 1], buffer=5)
+    best = pq.tune(queue, vary={"buffer": range(5, 5006, 5000)}, minimize="low_loss", at_most={"service_rates": 1.6})
+    assert best.values == {"buffer": 5} and not best.feasible
+
+
+def test_the_lows_of_two_classes_that_give_up_are_followed_through_hundreds_of_places():
+    centre = pq.MultiClass(rates=[60, 120], service_rates=1, servers=200, buffer=200, abandon_rates=0.5)
+    assert_close(centre.service_level("low", 0.05), centre.replace(buffer=math.inf).service_level("low", 0.05))
+
+
+def test_a_subclass_may_add_parameters_and_its_impossible_rates_are_marked():
+    class Priced(pq.MultiClass):
+        costs: list[float]
+
+    class Slowed(pq.MultiClass):
+        def events(self, s):
+            return (dataclasses.replace(event, rate=event.rate * (1 - self.rates[0])) for event in super().events(s))
+
+    point = {"rates": [0.5, 0.3], "service_rates": 1, "buffer": 3}
+    assert_measures(Priced(**point, costs=[1, 2]).solve(), pq.MultiClass(**point).solve().to_dict())
+    with pytest.warns(pq.StatusWarning, match="1 of 2 points INVALID"):
+        pq.sweep(Slowed(**point), {"rates[0]": [0.5, 2]})
 
 
 def test_guard_channels_can_be_tuned():
@@ -229,6 +256,7 @@ LARGE = {"rates": [1, 1, 1], "service_rates": 1, "servers": 4, "buffer": 1000}
         ({"abandon_rates": 1, "buffer": 5000}, "leave out abandon_rates, or"),
         ({"preemptive": True, "push_out": 1}, "leave out push_out, or"),
         ({"buffer": math.inf, "service_rates": [1, 2, 3]}, "give a finite buffer"),
+        ({"buffer": math.inf, "abandon_rates": [0, 1, 2]}, "abandon_rates as one number, or give a finite buffer"),
         ({"buffer": math.inf, "admit_below": [math.inf, 9, 5]}, "give a finite buffer"),
     ],
 )

@@ -136,3 +136,22 @@ def test_class_buffers_alone_bound_the_line():
     parameters = {"rates": [1, 2], "service_rates": 1, "class_buffers": [2, 3], "push_out": 1}
     assert_measures(unlimited(**parameters).solve(), pq.MultiClass(**parameters, buffer=9).solve().to_dict(), 1e-13)
     assert unlimited(**parameters).distribution().pmf.shape == (2, 2, 3, 4)
+
+
+@pytest.mark.slow
+def test_a_whole_model_at_a_high_load_has_its_gradient_at_once():
+    queue = unlimited(rates=[0.45, 0.5], service_rates=1)
+    with pytest.warns(UserWarning, match="so high a load"):
+        gradient = jax.grad(lambda queue: queue.waiting_time(1).mean)(queue)
+    assert_close(gradient.rates[1], 1 / 0.55 / 0.05**2)
+
+
+def test_a_model_of_jax_arrays_has_its_density_at_zero_under_jit():
+    queue = jax.device_put(unlimited(rates=[0.2, 0.3], service_rates=1))
+    assert_close(jax.jit(jax.grad(lambda time: queue.service_level("high", time)))(0.0), 0.5 * 0.8)
+
+
+def test_a_batch_of_equal_lists_is_tuned():
+    queues = unlimited(rates=[0.2, 0.5], service_rates=[[1, 1], [4, 4]], servers=2)
+    best = pq.tune(queues, vary={"servers": range(1, 5)}, minimize="servers", at_most={"low_mean_wait": 0.1})
+    assert best.values["servers"].tolist() == [3, 1]

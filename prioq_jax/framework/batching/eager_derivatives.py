@@ -13,17 +13,21 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from prioq_jax._warnings import warn_user
 from prioq_jax.compilation.executables import run_compiled
 from prioq_jax.framework.parameters.arrays import Values, is_traced
 from prioq_jax.markov.forward_mode import is_real, zero_tangent
 
 # Forward mode costs a pass for each number that varies at a point.
 _MOST_DIRECTIONS = 32
+# A relative change of the parameters that changes every rounding error, and nothing else that could be seen.
+_NUDGE = 2.0**-43
+_MOST_NOISE = 1e-5
+
+Run = Callable[[list[Values], tuple[int, ...]], Any]
 
 
-def run_differentiably(
-    run: Callable[[list[Values], tuple[int, ...]], Any], leaves: list[Values], core_ndims: tuple[int, ...]
-) -> Any:
+def run_differentiably(run: Run, leaves: list[Values], core_ndims: tuple[int, ...], *, is_cheap: bool) -> Any:
     """`run(leaves, ())`, which gives (values, status). Told which leaves vary, it adds the values' Jacobians."""
     differentiable = jax.custom_jvp(lambda *leaves: run(list(leaves), ()))
     cores = [np.shape(leaf)[np.ndim(leaf) - ndim :] for leaf, ndim in zip(leaves, core_ndims, strict=True)]
@@ -40,6 +44,8 @@ def run_differentiably(
             return jax.jvp(of_varied, [primals[k] for k in varied], directions)
 
         (values, jacobians), status = run(list(primals), varied)
+        if is_cheap:
+            _warn_of_noise(run, list(primals), varied, values, jacobians)
         # A point that failed must not spoil the gradient of a parameter that all points share.
         slopes = [np.where(_along(status == 0, jacobian), jacobian, 0) for jacobian in jacobians]
         form = (status.shape, tuple(cores[k] for k in varied))
@@ -49,6 +55,20 @@ def run_differentiably(
 
     differentiable.defjvp(push_forward, symbolic_zeros=True)
     return differentiable(*leaves)
+
+
+def _warn_of_noise(run: Run, leaves: list[Values], varied: tuple[int, ...], values: Any, jacobians: list[Any]) -> None:
+    """Where time scales are far apart, a derivative can be a sum that cancels to its rounding error."""
+    # Whole numbers stay, since they may be bounds or kinks.
+    nudged = [np.where(leaf == np.round(leaf), leaf, leaf * (1 + _NUDGE)) for leaf in map(np.asarray, leaves)]
+    (_, again), status = run(nudged, varied)
+    for value, slopes, other in zip(filter(is_real, jax.tree.leaves(values)), jacobians, again, strict=True):
+        with np.errstate(invalid="ignore"):
+            noise = abs(other - slopes) / (abs(slopes) + abs(np.expand_dims(value, status.ndim)))
+        if (worst := np.max(noise, initial=0, where=np.isfinite(noise))) > _MOST_NOISE:
+            message = f"the time scales are so far apart that rounding changes a derivative by a relative {worst:.0e}"
+            return warn_user(message, RuntimeWarning)
+    return None
 
 
 def _apply(form: tuple[tuple[int, ...], Any], jacobians: list[Array], directions: list[Array]) -> list[Array]:

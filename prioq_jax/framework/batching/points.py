@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from prioq_jax import _float64
+from prioq_jax.compilation.executables import Optimisation
 from prioq_jax.framework.batching import effort
 from prioq_jax.framework.batching.blocks import Job, Kernel, Shared, run_concrete, run_traced
 from prioq_jax.framework.batching.eager_derivatives import run_differentiably
@@ -78,7 +79,7 @@ def map_points(
         return solved if varied else jax.device_put(solved)
 
     if is_traced(leaves) and not is_traced(shared) and not imposed and fit is Fit.LOOSE:
-        result, status = run_differentiably(run, leaves, core_ndims)
+        result, status = run_differentiably(run, leaves, core_ndims, is_cheap=optimisation is Optimisation.NONE)
     else:
         result, status = run(leaves, ())
     warn_of_failures(status, subject)

@@ -76,16 +76,25 @@ def with_values(model: M, values: Mapping[str, Any]) -> M:
         return model.replace(**changes)
 
 
-def number_of(model: Parameterised, name: str) -> Any:
-    """Like `value_of`; for a list that one number can stand for, its mean."""
+def number_of(model: Parameterised, name: str, *, least: bool = False) -> Any:
+    """Like `value_of`; for a list that one number can stand for, its greatest entry, or its `least`."""
     value = value_of(model, name)
-    return value.mean(axis=-1) if address(model, name).is_for_all_classes else value
+    if not address(model, name).is_for_all_classes:
+        return value
+    return value.min(axis=-1) if least else value.max(axis=-1)
 
 
 def with_numbers(model: M, numbers: Mapping[str, Any]) -> M:
     """Like `with_values`, with one number for each point even where it stands for a list."""
     is_list = {name: address(model, name).is_for_all_classes for name in numbers}
     return with_values(model, {n: as_float64(n, x)[..., None] if is_list[n] else x for n, x in numbers.items()})
+
+
+def with_shared_lists_short(model: M) -> M:
+    """The same model, with one number for each list of equal ones. That stays visible when the values are traced."""
+    lists = {name: getattr(model, name) for name in model._parameters if address(model, name).is_for_all_classes}
+    short = {name: value[..., :1] for name, value in lists.items() if value.shape[-1] > 1 and PerClass.is_shared(value)}
+    return with_values(model, short) if short else model
 
 
 def _entries(model: Parameterised, name: str, value: Any) -> Any:

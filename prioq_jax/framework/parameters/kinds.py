@@ -125,6 +125,11 @@ class PerClass(Real):
         array = as_float64(name, value)
         return array if array.ndim else array[None]
 
+    @staticmethod
+    def is_shared(value: Values) -> bool:
+        """Whether the classes are known to have one number, at each point."""
+        return value.shape[-1] == 1 or (not is_traced(value) and not np.ptp(np.asarray(value), axis=-1).any())
+
 
 @dataclasses.dataclass(frozen=True)
 class Threshold(Real):

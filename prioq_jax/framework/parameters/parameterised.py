@@ -74,6 +74,14 @@ class Parameterised:
         """A checked copy with some parameters changed."""
         return type(self)(**{**self._values(), **changes})
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model that an earlier release pickled gets the defaults of the parameters that it lacks."""
+        if state.keys() >= self._parameters.keys():
+            vars(self).update(state)
+            return
+        with without_cautions():
+            type(self).__init__(self, **{name: state[name] for name in self._parameters if name in state})
+
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={_show(value)}" for name, value in self._values().items() if value is not None)
         return f"{type(self).__name__}({shown})"

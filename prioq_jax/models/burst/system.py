@@ -15,7 +15,7 @@ from prioq_jax.framework.vanishing import vanishing, with_limits
 from prioq_jax.markov.first_passage import Tabulated, TimeLaw
 from prioq_jax.markov.indexing import Indices, sum_by, take, take_or_zero
 from prioq_jax.markov.moves import Stepper
-from prioq_jax.markov.slopes import ratio
+from prioq_jax.markov.slopes import held_unless, ratio
 from prioq_jax.markov.stationary import stationary
 from prioq_jax.markov.sums import padded
 from prioq_jax.models.burst.tables import Tables
@@ -44,7 +44,8 @@ class BurstSystem(System):
             return jnp.ones((1, len(self.share_high)))
         lower = jnp.minimum(jnp.floor(self.threshold_high), self.tables.highest_cap - 1)
         has_lower, has_upper = ((first[:, None] <= cap) & (cap <= last[:, None]) for cap in (lower, lower + 1))
-        return has_lower * (lower + 1 - self.threshold_high) + has_upper * (self.threshold_high - lower)
+        threshold = held_unless(self.tables.highest_cap > 0, self.threshold_high)
+        return has_lower * (lower + 1 - threshold) + has_upper * (threshold - lower)
 
     @property
     def _cap_count(self) -> int:

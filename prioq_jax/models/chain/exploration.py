@@ -173,10 +173,13 @@ def _reachable(variables: tuple[str, ...], known: np.ndarray, rules: Rules) -> n
     seen = _Seen(len(variables))
     layers = [seen.add(known)]
     repeats = 8
+    plain_steps = 0
     while len(new := seen.add(successors(variables, layers[-1], rules).reached)):
         layers.append(new)
-        is_time = len(layers) > _STEPS_TO_A_GUESS + 1 and len(layers) % (_STEPS_TO_A_GUESS + 2) == 0
-        if is_time and len(new) <= _FEW_STATES_A_STEP:
+        plain_steps += 1
+        # A guess needs that many steps and the layer before them, none of which holds an earlier guess.
+        if plain_steps > _STEPS_TO_A_GUESS + 1 and len(new) <= _FEW_STATES_A_STEP:
+            plain_steps = 0
             guess = seen.unseen(_repetitions(layers[-_STEPS_TO_A_GUESS - 1 :], repeats, MOST_STATES + 1 - len(seen)))
             ahead = seen.add(_reached_within(Space(variables, np.concatenate([new, guess])), rules, len(new)))
             layers[-1] = np.concatenate([new, ahead])

@@ -37,6 +37,7 @@ class Traits:
     shares_service_rate: bool
     shares_patience: bool
     nobody_gives_up: bool
+    somebody_gives_up: bool
     has_thresholds: bool
     may_push_out: bool
 
@@ -65,14 +66,15 @@ class Traits:
             return Method.UNLIMITED
         if self.classes == 1:
             return Method.ONE_CLASS
-        if not self._splits_in_two():
+        if not self.splits_in_two:
             return Method.ENUMERATED
         if not self.preemptive and (self.nobody_gives_up or not self.buffer):
             return Method.DOORS
         is_worth_it = self.classes > 2 and self.layout(reduced=True).state_count() > _FEW_STATES
         return Method.TWO_GROUPS if is_worth_it else Method.ENUMERATED
 
-    def _splits_in_two(self) -> bool:
+    @property
+    def splits_in_two(self) -> bool:
         """With preemption, whether an arrival meets a threshold or pushes out depends on more than two counts."""
         is_alike = self.shares_service_rate and (self.shares_patience or not self.buffer)
         has_policy = self.has_thresholds or self.may_push_out
@@ -124,6 +126,10 @@ def _obstacle_to_unlimited(traits: Traits) -> str | None:
         return "buffer=math.inf does not go with class_buffers for some classes only"
     if not traits.shares_service_rate and traits.servers > 1:
         return "buffer=math.inf needs one server, or one service rate for all classes"
+    # Unequal service rates leave no doubt about a traced patience: a point at which it is not 0 is invalid.
+    may_give_up = traits.somebody_gives_up or (traits.shares_service_rate and not traits.nobody_gives_up)
+    if may_give_up and not (traits.shares_service_rate and traits.shares_patience):
+        return "with buffer=math.inf, customers can give up only if all have one service rate and one abandon rate"
     return None
 
 
@@ -162,7 +168,7 @@ def _fewest_simplifications(traits: Traits, works: Callable[..., bool]) -> tuple
         "give service_rates as one number": {"shares_service_rate": True},
         "give abandon_rates as one number": {"shares_patience": True},
         "leave out class_buffers": {"class_buffers": (math.inf,) * traits.classes},
-        "leave out abandon_rates": {"shares_patience": True, "nobody_gives_up": True},
+        "leave out abandon_rates": {"shares_patience": True, "nobody_gives_up": True, "somebody_gives_up": False},
         "leave out admit_below": {"has_thresholds": False},
         "leave out push_out": {"may_push_out": False},
     }

@@ -119,9 +119,10 @@ class MultiClass(Chain):
             shared_places=self.buffer,
             class_buffers=self._class_buffers,
             preemptive=self.preemptive and self._class_count > 1,
-            shares_service_rate=_is_shared(self.service_rates),
-            shares_patience=_is_shared(self.abandon_rates),
+            shares_service_rate=PerClass.is_shared(self.service_rates),
+            shares_patience=PerClass.is_shared(self.abandon_rates),
             nobody_gives_up=_is_always(self.abandon_rates, 0),
+            somebody_gives_up=not is_traced(self.abandon_rates) and not _is_always(self.abandon_rates, 0),
             has_thresholds=self.admit_below is not None and not _is_always(self.admit_below, math.inf),
             may_push_out=not _is_always(self.push_out, 0),
         )
@@ -129,8 +130,8 @@ class MultiClass(Chain):
     # The chain with a count for each class in service and in line, whose rules a subclass may change.
 
     @property
-    def _has_own_rules(self) -> bool:
-        return type(self).events is MultiClass.events
+    def _has_built_in_rules(self) -> bool:
+        return type(self).events is MultiClass.events and type(self).initial is MultiClass.initial
 
     @property
     def _layout(self) -> Layout:
@@ -146,18 +147,18 @@ class MultiClass(Chain):
 
     def _adopt_rules(self) -> None:
         """Our own read no globals, and the parameters' checks rule out a bad rate. A subclass's may differ."""
-        if not self._has_own_rules:
+        if not self._has_built_in_rules:
             super()._adopt_rules()
 
     def _structure(self) -> Structure:
         require_listable(self._traits)
-        if self._has_own_rules:
+        if self._has_built_in_rules:
             return planning.structure_of(jax.tree.structure(self), self._layout)
         return super()._structure()
 
     def _space(self) -> Space:
         require_listable(self._traits)
-        return planning.space_of(self._layout) if self._has_own_rules else super()._space()
+        return planning.space_of(self._layout) if self._has_built_in_rules else super()._space()
 
     def _start_state(self, counts: tuple[int, ...] | None) -> tuple[int, ...]:
         if counts is not None and len(counts) == self._class_count:
@@ -167,34 +168,29 @@ class MultiClass(Chain):
 
     def _listed_system(self, fit: Fit) -> EnumeratedSystem:
         structure = self._structure()
-        if self._has_own_rules:
+        if self._has_built_in_rules:
             return planning.own_system(jax.tree.structure(self), self._layout, fit).with_parameters(self._real_values())
         return planning.system(self, self._layout, structure, type(self).events, fit)
 
     # The systems.
 
     def _system(self, fit: Fit) -> System:
-        return system_for(self, self._traits, fit) if self._has_own_rules else self._listed_system(fit)
+        return system_for(self, self._traits, fit) if self._has_built_in_rules else self._listed_system(fit)
 
     def _system_on_space(self) -> System:
         return self._listed_system(Fit.EXACT)
 
     def _footprint(self) -> int:
-        return self._traits.footprint() if self._has_own_rules else super()._footprint()
+        return self._traits.footprint() if self._has_built_in_rules else super()._footprint()
 
     def _delays(self) -> list[tuple[DelayKind, int]]:
         return every_delay(self._class_count)
 
     def _delay_system(self, fit: Fit, cls: int) -> System:
-        if self._has_own_rules:
+        if self._has_built_in_rules:
             return system_for(self, self._traits, fit, followed=cls)
         customer = planning.subclass_customer(jax.tree.structure(self), self._layout, self._structure(), cls, fit)
         return dataclasses.replace(self._listed_system(fit), customer=customer)
-
-
-def _is_shared(values: Values) -> bool:
-    """Whether the classes are known to have one value, at each point."""
-    return values.shape[-1] == 1 or (not is_traced(values) and bool(np.all(np.ptp(np.asarray(values), axis=-1) == 0)))
 
 
 def _is_always(values: Values, number: float) -> bool:

@@ -1,5 +1,9 @@
 """What the systems share that need no list of states."""
 
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +21,11 @@ class ReducedSystem(System):
     admit_ramp: Array
     push_out: Array
     abandon_rates: Array
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        """Those that a subclass of the model has added play no part in its rules."""
+        known = {field.name for field in dataclasses.fields(ReducedSystem)}
+        return super().with_parameters({name: value for name, value in parameters.items() if name in known})
 
     def per_class(self, values: Array) -> Array:
         return jnp.broadcast_to(values, self.rates.shape)

@@ -55,7 +55,8 @@ class EnumeratedSystem(PlannedChain):
     def solve(self) -> Solved:
         divided = ("pushed_out", "abandoned", "served", "waiting", "present")
         fates = with_limits(EnumeratedSystem._per_arrival, self, self._rates, self._service_rates, divided)
-        status = failed_where(fates.pop("unsettled").any(axis=0), Status.NOT_CONVERGED)
+        unsettled = failed_where(fates.pop("unsettled").any(axis=0), Status.NOT_CONVERGED)
+        status = failed_where(fates.pop("invalid").any(axis=0), Status.INVALID, unsettled)
         parts = LossParts(*map(fates.pop, LossParts._fields))
         removed = parts.pushed_out + parts.abandoned
         lost = parts.refused + removed
@@ -90,6 +91,7 @@ class EnumeratedSystem(PlannedChain):
             "waiting": waiting,
             "present": waiting + serving,
             "spare_servers": spare_servers,
+            "invalid": (status == Status.INVALID) * jnp.ones_like(rates),
             "unsettled": (status == Status.NOT_CONVERGED) * jnp.ones_like(rates),
         }
 

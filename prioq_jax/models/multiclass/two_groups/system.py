@@ -44,7 +44,6 @@ class _Totals(NamedTuple):
 class _Arrivals(NamedTuple):
     """What becomes of one class's arrivals at first."""
 
-    start: Array  # a square: the state in which each begins as a tagged customer
     refused: Array
     admitted: Array
     waiting_so_far: Array  # the mean number who wait, of this class and those above
@@ -54,7 +53,7 @@ class _Arrivals(NamedTuple):
 class TwoGroupSystem(ReducedSystem):
     servers: Extent
     buffer: Extent
-    solver: Doors | Elimination | None  # None for one class
+    solver: Doors | Elimination | None  # None where no class but the last is asked about
     followed: Followed | None  # for the delay of any class but the first
     preemptive: bool = static()
     counts_present: bool = static()
@@ -71,7 +70,7 @@ class TwoGroupSystem(ReducedSystem):
     def _squares(self) -> tuple[Array, Array]:
         """The counts `lower` and `total`. One class needs only the levels of nobody, and of a tagged customer."""
         totals = jnp.arange(self._places.capacity + 1)
-        return (totals[:2] if self.solver is None else totals)[:, None, None], totals[None, :, None]
+        return (totals[:2] if len(self.rates) == 1 else totals)[:, None, None], totals[None, :, None]
 
     def work(self) -> Work:
         counts = 8 * (self.servers.capacity + self.buffer.capacity + 1) + 256
@@ -113,24 +112,22 @@ class TwoGroupSystem(ReducedSystem):
         )
 
     def _by_class(self, totals: _Totals) -> tuple[_Arrivals, Fate]:
-        """With the classes on the first axis, and without their starts."""
+        """With the classes on the first axis."""
         classes = len(self.rates)
         solver = self.solver
 
         def from_last_class(joint: Array, cls: Array) -> tuple[Array, tuple[_Arrivals, Fate]]:
             assert solver is not None
             line = self._line(totals, split=cls)
-            arrivals = self._arrivals(totals, joint, cls)
-            fate = solver.fate(line, arrivals.start)
-            return self._joint(totals, line), (arrivals._replace(start=arrivals.refused), fate)
+            arrivals, start = self._arrivals(totals, joint, cls)
+            return self._joint(totals, line), (arrivals, solver.fate(line, start))
 
         joint = self._joint_without_lower_group(totals)
         later = None
         if solver is not None:
             joint, later = lax.scan(from_last_class, joint, jnp.arange(1, classes), reverse=True)
-        arrivals = self._arrivals(totals, joint, 0)
-        first = (arrivals._replace(start=arrivals.refused), self._first_class_fate(arrivals))
-        first = jax.tree.map(lambda leaf: leaf[None], first)
+        arrivals, start = self._arrivals(totals, joint, 0)
+        first = jax.tree.map(lambda leaf: leaf[None], (arrivals, self._first_class_fate(start)))
         return first if later is None else jax.tree.map(lambda *parts: jnp.concatenate(parts), first, later)
 
     def _totals(self) -> _Totals:
@@ -192,8 +189,8 @@ class TwoGroupSystem(ReducedSystem):
         lower, _ = self._squares()
         return (lower == 0) * totals.in_line
 
-    def _arrivals(self, totals: _Totals, joint: Array, cls: Array | int) -> _Arrivals:
-        """From the law of the split just below the class."""
+    def _arrivals(self, totals: _Totals, joint: Array, cls: Array | int) -> tuple[_Arrivals, Array]:
+        """From the law of the split just below the class. Also the square of states that they start in when tagged."""
         lower, total = self._squares()
         line = self._line(totals, split=cls)
         top = self._places.size
@@ -207,22 +204,22 @@ class TwoGroupSystem(ReducedSystem):
         with_victim = with_slope_of(with_victim, is_full - without, without < with_victim)
         joins = row(totals.joins, cls)
         admitted = (totals.in_line * joins).sum(axis=0) + row(totals.displaces, cls) * with_victim
-        return _Arrivals(
-            start=shifted(shifted(joint * joins, 0, 1), 1, 1) + (total == top) * displacing[:, None],
+        arrivals = _Arrivals(
             refused=row(totals.turned_away, cls) + refused,
             admitted=row(totals.served_at_once, cls) + admitted,
             waiting_so_far=(joint * (total - lower - line.served_places).clip(0)).sum(axis=(0, 1)),
         )
+        return arrivals, shifted(shifted(joint * joins, 0, 1), 1, 1) + (total == top) * displacing[:, None]
 
     def _turns_awaited(self) -> Array:
         """By a tagged customer of the first class, whom nobody overtakes: a square."""
         lower, total = self._squares()
         return (total - lower + 1 - (self.servers.size if self.preemptive else 0)).clip(0)
 
-    def _first_class_fate(self, arrivals: _Arrivals) -> Fate:
+    def _first_class_fate(self, start: Array) -> Fate:
         turns = self._turns_awaited()
         patience = self.abandon_rates[0] / self._pace
-        by_state = arrivals.start / (1 + turns * patience)
+        by_state = start / (1 + turns * patience)
         waiting = (by_state * turns).sum(axis=(0, 1))
         return Fate(by_state.sum(axis=(0, 1)), jnp.zeros_like(waiting), waiting)
 
@@ -237,7 +234,7 @@ class TwoGroupSystem(ReducedSystem):
         totals = self._totals()
         is_last = cls == len(self.rates) - 1
         joint = self._joint_without_lower_group(totals) if is_last else self._joint(totals, self._line(totals, cls + 1))
-        start = self._arrivals(totals, joint, cls).start
+        _, start = self._arrivals(totals, joint, cls)
         if self.followed is None:
             wait = self._first_class_wait(start, totals.served_at_once[0])
         else:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,34 @@ from prioq_jax.framework.results.status import Status, failed_where
 from prioq_jax.markov.first_passage import Either, TimeLaw
 from prioq_jax.markov.forward_mode import forward_mode, is_varied
 from prioq_jax.models.multiclass.reduced import ReducedSystem
-from prioq_jax.models.multiclass.unlimited.impatient import Impatient, places_for_means, places_for_tails
+from prioq_jax.models.multiclass.unlimited.impatient import Impatient, Means, places_for_means, places_for_tails
 from prioq_jax.models.multiclass.unlimited.patient import PatientDelay, is_stable
 from prioq_jax.models.multiclass.unlimited.standing import Standing
 
 # A loop over this many takes some seconds.
 _MOST_PLACES = 5e7
+# The longest line that is followed only for its derivative in a patience of 0.
+LONGEST_LINE_FOR_A_SLOPE = 2040
+
+
+class _Question(NamedTuple):
+    """Which delay is wanted."""
+
+    cls: int
+    includes_service: bool
+    can_be_preempted: bool
+
+    @property
+    def follows_service(self) -> bool:
+        """Whether the service is more than a last stage after the wait."""
+        return self.includes_service and self.can_be_preempted
+
+
+class _Lengths(NamedTuple):
+    """The places [B] after which the line is cut."""
+
+    ahead: Array  # counting those ahead of the customer
+    of_all: Array  # counting all who keep the servers busy
 
 
 @pytree
@@ -83,7 +105,11 @@ class UnlimitedSystem(ReducedSystem):
         waiting = jax.vmap(by_formula)(classes) if self.may_be_patient else 0 * served
         if self.may_abandon:
             longest = jnp.where(by_chain & ~is_too_long, places, 0).max().astype(int)
-            means = jax.vmap(lambda cls: self._impatient(cls, self.preemptive).means(longest))(classes)
+
+            def by_line(cls: Array) -> Means:
+                return Impatient(self._standing(cls), self._patience, self.preemptive).means(longest)
+
+            means = jax.vmap(by_line)(classes)
             served = jnp.where(by_chain, means.served, served)
             waiting = jnp.where(by_chain, means.waiting, waiting)
 
@@ -101,9 +127,6 @@ class UnlimitedSystem(ReducedSystem):
         )
         return measures, self._status(is_unstable, is_too_long)
 
-    def _impatient(self, cls: Array | int, can_be_preempted: bool) -> Impatient:
-        return Impatient(self._standing(cls), self._patience, can_be_preempted)
-
     # Delays.
 
     def delay_work(self, cls: int) -> Work:
@@ -112,39 +135,50 @@ class UnlimitedSystem(ReducedSystem):
     def delay_law(self, kind: DelayKind, cls: int) -> tuple[TimeLaw, Array]:
         if not self.may_abandon:
             _held_at_zero(self.abandon_rates)
-        can_be_preempted = self.preemptive and cls > 0
-        counts_servers = can_be_preempted and kind == "sojourn_time"
-        has_formula = self.may_be_patient and (self.has_one_server or not counts_servers)
+        question = _Question(cls, includes_service=kind == "sojourn_time", can_be_preempted=self.preemptive and cls > 0)
         standing = self._standing(cls)
         is_unstable = (self._patience == 0) & ~is_stable(standing)
-
-        def by_formula() -> TimeLaw:
-            harmless = self._standing(cls, is_stable(standing))
-            return PatientDelay(harmless, can_be_preempted, includes_service=kind == "sojourn_time")
-
+        has_formula = self.may_be_patient and (self.has_one_server or not question.follows_service)
+        by_formula = functools.partial(self._by_formula, question, is_stable(standing))
         if has_formula and not self.may_abandon:
             return by_formula(), self._status(is_unstable, jnp.array(False))
 
-        places = self._places(places_for_tails, standing.ahead_rate) + counts_servers * self.servers
-        all_places = self._places(places_for_means, standing.rates.sum(axis=0)) * (not counts_servers)
-        can_afford = (places <= self.capacities[-1]) & (all_places <= _MOST_PLACES)
-        by_chain = self._needs_chain(can_afford) | (not has_formula)
-        impatient = Impatient(standing, self._patience, can_be_preempted)
+        lengths = self._lengths(question, standing)
+        can_afford = (lengths.ahead <= self.capacities[-1]) & (lengths.of_all <= _MOST_PLACES)
+        is_short = lengths.ahead <= min(LONGEST_LINE_FOR_A_SLOPE, self.capacities[0])
+        by_chain = self._needs_chain(can_afford & is_short) | (not has_formula)
+        lengths = _Lengths(*(jnp.where(by_chain & can_afford, length, 1) for length in lengths))
+        by_line = functools.partial(self._by_shortest_line, question, standing, lengths, self.capacities)
+        law = Either(by_chain, by_line, by_formula) if has_formula else by_line()
+        return law, self._status(is_unstable, by_chain & ~can_afford)
 
-        def by_line(capacity: int) -> TimeLaw:
-            fits = by_chain & can_afford & (places <= capacity)
-            if counts_servers:
-                return impatient.preempted_sojourn(self.servers, jnp.where(fits, places, 1), capacity).passage()
-            means = impatient.means(jnp.where(fits, all_places, 0).max().astype(int))
-            wait = impatient.wait(means, jnp.where(fits, places, 1), capacity)
-            return wait.passage() if kind == "waiting_time" else wait.passage_and_stage(standing.service_rate)
+    def _by_formula(self, question: _Question, kept: Array) -> TimeLaw:
+        return PatientDelay(self._standing(question.cls, kept), question.can_be_preempted, question.includes_service)
 
-        law: Callable[[], TimeLaw] = functools.partial(by_line, self.capacities[-1])
-        for capacity in reversed(self.capacities[:-1]):
-            is_short = (places <= capacity) | ~by_chain
-            law = functools.partial(Either, is_short, functools.partial(by_line, capacity), law)
-        status = self._status(is_unstable, by_chain & ~can_afford)
-        return Either(by_chain, law, by_formula) if has_formula else law(), status
+    def _lengths(self, question: _Question, standing: Standing) -> _Lengths:
+        ahead = self._places(places_for_tails, standing.ahead_rate)
+        if question.follows_service:
+            return _Lengths(ahead + self.servers, of_all=jnp.zeros_like(ahead))
+        return _Lengths(ahead, self._places(places_for_means, standing.rates.sum(axis=0)))
+
+    def _by_shortest_line(
+        self, question: _Question, standing: Standing, lengths: _Lengths, capacities: tuple[int, ...]
+    ) -> TimeLaw:
+        """In each lane, the first of these capacities that holds it."""
+        shortest, *longer = capacities
+        by_line = functools.partial(self._by_line, question, standing, lengths, shortest)
+        if not longer:
+            return by_line()
+        by_longer = functools.partial(self._by_shortest_line, question, standing, lengths, tuple(longer))
+        return Either(lengths.ahead <= shortest, by_line, by_longer)
+
+    def _by_line(self, question: _Question, standing: Standing, lengths: _Lengths, capacity: int) -> TimeLaw:
+        impatient = Impatient(standing, self._patience, question.can_be_preempted)
+        places = jnp.where(lengths.ahead <= capacity, lengths.ahead, 1)
+        if question.follows_service:
+            return impatient.preempted_sojourn(self.servers, places, capacity).passage()
+        wait = impatient.wait(impatient.means(lengths.of_all.max().astype(int)), places, capacity)
+        return wait.passage_and_stage(standing.service_rate) if question.includes_service else wait.passage()
 
 
 @jax.custom_jvp
@@ -155,9 +189,10 @@ def _held_at_zero(abandon_rates: Array) -> Array:
 @functools.partial(_held_at_zero.defjvp, symbolic_zeros=True)
 def _warn_of_derivative(primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Array]:
     if type(tangents[0]) is not SymbolicZero:
-        warn_user(
-            "with buffer=math.inf and a service rate or an abandon rate for each class, nobody can give up, so "
-            "the derivative in abandon_rates is given as 0; a finite buffer has the true one",
-            UserWarning,
-        )
+        warn_of_missing_slope("a service rate for each class")
     return jnp.zeros_like(primals[0]), jnp.zeros_like(primals[0])
+
+
+def warn_of_missing_slope(circumstance: str) -> None:
+    problem = f"with buffer=math.inf and {circumstance}, the derivative in abandon_rates is given as 0"
+    warn_user(f"{problem}; a finite buffer has the true one", UserWarning)
