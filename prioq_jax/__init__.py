@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from prioq_jax.tuning.dimensioning import dimension
     from prioq_jax.tuning.tuner import tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Burst",
