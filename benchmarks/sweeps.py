@@ -29,7 +29,7 @@ def run() -> None:
         bare = bare or rate
         rows.append([kind, f"{points:,}", str(len(cores)), *map(figure, (seconds, rate, rate / bare, peak / 2**20))])
     header = ["into", "points", "cores", "seconds", "points/s", "× solve()", "peak MiB"]
-    print_table("Sweeps of PushOut at buffer 30, all 14 measures, once compiled", header, rows)
+    print_table("Sweeps of PushOut at buffer 30, all 22 measures, once compiled", header, rows)
 
     command = [sys.executable, "-m", "prioq_jax", "--help"]
     seconds = best_time(lambda: subprocess.run(command, check=True, capture_output=True).returncode)

@@ -92,6 +92,7 @@ def test_tools_touch_no_private_attribute_of_a_model():
                     assert node.attr not in private, f"{path}: {ast.unparse(node)}"
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_a_study_outside_the_checkout(tmp_path):
     def run(*words, **variables):
         subprocess.run([sys.executable, *words], cwd=tmp_path, env=os.environ | variables, check=True)

@@ -17,6 +17,7 @@ print(f"{loss:.4e}", "cache_hits" in events)
 """
 
 
+@pytest.mark.slow
 def test_a_later_process_reuses_a_kernel_and_a_damaged_one_heals(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     folder = tmp_path / "new" / "cache"

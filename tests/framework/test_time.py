@@ -130,6 +130,7 @@ def test_a_step_in_load_and_its_gradients():
     assert_close(jax.grad(from_load)(0.8), central_difference(from_load, 0.8), 1e-7)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_time_is_the_flow():
     slopes = jax.jacfwd(lambda times: pq.PushOut(**PUSHOUT).transient(times, (2, 5)).high)(np.array([0.0, 2.0]))
     chain = pushout.chain(**PUSHOUT)
@@ -224,6 +225,7 @@ def test_far_tails_moments_and_quantiles_of_a_mixture_of_erlangs():
     assert_close(slopes, central_difference(lambda load: delay(load).quantile(levels), 1.2, 1e-3), 1e-7, floor=1e-3)
 
 
+@pytest.mark.slow
 def test_feedback_delays_match_a_simulation():
     queue, (_, sojourns) = pq.Feedback(**FEEDBACK), feedback.simulate(feedback.System(**FEEDBACK), 30_000, seed=2)
     for cls, times in enumerate(sojourns):

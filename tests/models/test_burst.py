@@ -21,6 +21,7 @@ def test_reference_values(case):
 @pytest.mark.parametrize(
     ("number", "counts"), [(1, [88, 158, 211, 249, 275, 293]), (2, [127, 228, 305, 361, 400, 427])]
 )
+@pytest.mark.slow
 def test_the_state_counts_of_table_2(number, counts):
     pmfs = (pq.Burst(**burst.example(number, buffer_high)).distribution().pmf for buffer_high in range(6))
     assert [np.count_nonzero(np.asarray(pmf)) for pmf in pmfs] == counts
@@ -124,6 +125,7 @@ def test_bad_input_is_named(changes, message):
 
 
 @pytest.mark.parametrize("threshold", [0, 0.25, 1, 2.5, 3])
+@pytest.mark.slow
 def test_a_real_cap_on_the_highs_and_its_gradient(threshold):
     parameters = SMALL | {"buffer_high": 3, "threshold_high": threshold}
     exact = burst.measures(**parameters)

@@ -88,6 +88,7 @@ def test_a_tiny_loss_has_an_accurate_gradient_although_the_start_is_never_seen()
     assert_close(gradient, derivative(exact, 1e-7, "1e-30"), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_cancels_to_rounding_error_is_warned_of():
     def slope(rate_low):
         queue = PushOutByRules(rate_high=4.0, rate_low=rate_low, buffer=30)
@@ -157,6 +158,7 @@ def repair(self, s):
 
 
 @pytest.mark.filterwarnings("ignore:invalid value encountered in divide")
+@pytest.mark.slow
 def test_gradients_at_a_rate_of_0_and_past_a_guarded_0_over_0():
     def derived(self, means):
         return {"share": means["down"] / means["failed"]}
@@ -177,6 +179,7 @@ def service_rate():
     return SERVICE["rate"]
 
 
+@pytest.mark.slow
 def test_a_model_that_is_built_after_a_global_changes_gets_the_new_value(monkeypatch):
     def events(self, s):
         yield pq.Event(when=s.n < SERVICE["places"], rate=self.rate, move={"n": +1})

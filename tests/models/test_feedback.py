@@ -94,6 +94,7 @@ def test_an_absent_class_has_its_limit_and_its_gradient(absent):
 
 
 @pytest.mark.parametrize("changes", [{}, {"throttle_at": 3, "rate_low": 1e-30, "drop_above": 7.5}], ids=str)
+@pytest.mark.slow
 def test_gradients_match_high_precision_differences(changes):
     parameters = THROTTLED | changes
     found, values = jacobian(pq.Feedback(**parameters)), System(**parameters).measures()

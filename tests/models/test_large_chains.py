@@ -1,10 +1,8 @@
 """Chains that are long and thin, and chains that are too dense to eliminate."""
 
-import itertools
 import math
 import warnings
 
-import ciw
 import jax
 import numpy as np
 import pytest
@@ -14,6 +12,7 @@ from prioq_jax.markov.aggregation import AggregatingSolver
 from prioq_jax.markov.elimination.ordering import TooDense
 from prioq_jax.markov.padding import Fit
 from prioq_jax.models.chain import structures
+from tests.oracles.multiclass import simulate
 from tests.oracles.plain import PlainChain, as_box
 from tests.support import assert_close, assert_lowers_for_cuda
 from tests.sweep_support import local_chain
@@ -173,28 +172,12 @@ def test_a_nearly_decomposable_chain_is_right_or_not_converged(is_hidden):
 
 @pytest.mark.slow
 def test_four_classes_with_unequal_rates_agree_with_ciw():
-    rates, service_rates = [8, 5, 8, 7], [5, 6, 7, 8]
-    queue = pq.MultiClass(rates=rates, service_rates=service_rates, servers=5, buffer=12)
+    point = {"rates": [8, 5, 8, 7], "service_rates": [5, 6, 7, 8], "servers": 5, "buffer": 12}
+    queue = pq.MultiClass(**point)
     assert isinstance(queue._system(Fit.LOOSE).solver, AggregatingSolver)
     classes = queue.solve().classes
-
-    def by_class(values):
-        return {f"Class {k}": [ciw.dists.Exponential(value)] for k, value in enumerate(values)}
-
-    network = ciw.create_network(
-        arrival_distributions=by_class(rates),
-        service_distributions=by_class(service_rates),
-        priority_classes={f"Class {k}": k for k in range(4)},
-        number_of_servers=[5],
-        queue_capacities=[12],
-    )
-    ciw.seed(1)
-    simulation = ciw.Simulation(network)
-    simulation.simulate_until_max_time(8_000)
-    records = sorted(simulation.get_all_records(), key=lambda record: record.customer_class)
-    for measures, (_, own) in zip(classes, itertools.groupby(records, lambda r: r.customer_class), strict=True):
-        own = list(own)
+    for measures, own in zip(classes, simulate(**point, until=8_000), strict=True):
         waits = [record.waiting_time for record in own if record.record_type == "service"]
         assert_close(np.mean(waits), measures.mean_wait, 0.05)
         assert_close(1 - len(waits) / len(own), measures.loss, 0.15)
-    assert_close([each.throughput + each.loss_rate for each in classes], rates)
+    assert_close([each.throughput + each.loss_rate for each in classes], point["rates"])

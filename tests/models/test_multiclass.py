@@ -2,7 +2,6 @@
 
 import math
 
-import ciw
 import jax
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ from mpmath import mpf
 
 import prioq_jax as pq
 from prioq_jax.framework.parameters.addressing import with_values
-from tests.oracles.multiclass import System
+from tests.oracles.multiclass import System, simulate
 from tests.support import assert_close, assert_measures
 
 EVERYTHING = {"rates": [0.5, 0.6, 0.7], "service_rates": [1, 2, 0.8], "buffer": 3, "servers": 2}
@@ -99,6 +98,7 @@ def test_all_rules_together_match_an_enumeration_of_customers(preemptive):
 @pytest.mark.parametrize(
     ("kind", "preemptive"), [("waiting_time", False), ("waiting_time", True), ("sojourn_time", True)]
 )
+@pytest.mark.slow
 def test_delays_match_a_tagged_customer(kind, preemptive):
     parameters, times = EVERYTHING | {"preemptive": preemptive, "abandon_rates": [0.1, 0.2, 0.3]}, [0, 0.5, 6]
     expected = System(**parameters).delay_tail(1, times, waiting_only=kind == "waiting_time")
@@ -121,26 +121,9 @@ def test_an_absent_class_has_its_limit_and_an_entry_has_its_gradient():
 
 
 def test_ciw_agrees_on_three_classes_two_servers_and_abandonment():
-    rates, service_rates, patience = [0.6, 0.7, 0.9], [1.5, 1.0, 0.8], [0.2, 0.3, 0.25]
-
-    def by_class(values):
-        return {f"Class {k}": [ciw.dists.Exponential(value)] for k, value in enumerate(values)}
-
-    network = ciw.create_network(
-        arrival_distributions=by_class(rates),
-        service_distributions=by_class(service_rates),
-        reneging_time_distributions=by_class(patience),
-        priority_classes={f"Class {k}": k for k in range(3)},
-        number_of_servers=[2],
-        queue_capacities=[4],
-    )
-    ciw.seed(1)
-    simulation = ciw.Simulation(network)
-    simulation.simulate_until_max_time(25_000)
-    records = simulation.get_all_records()
-    queue = pq.MultiClass(rates=rates, service_rates=service_rates, abandon_rates=patience, servers=2, buffer=4)
-    for k, measures in enumerate(queue.solve().classes):
-        own = [record for record in records if record.customer_class == f"Class {k}"]
+    point = {"rates": [0.6, 0.7, 0.9], "service_rates": [1.5, 1.0, 0.8], "abandon_rates": [0.2, 0.3, 0.25]}
+    point |= {"servers": 2, "buffer": 4}
+    for measures, own in zip(pq.MultiClass(**point).solve().classes, simulate(**point, until=25_000), strict=True):
         assert_close(np.mean([record.record_type != "service" for record in own]), measures.loss, 0.06)
         waits = [record.waiting_time for record in own if record.record_type != "rejection"]
         assert_close(np.mean(waits), measures.mean_wait, 0.04)

@@ -117,6 +117,7 @@ def test_delays_and_service_levels_match_a_tagged_customer(kind, cls):
     assert_close(queue.service_level(cls, times), float(1 - system.measures()[cls]["loss"]) * (1 - waits_longer), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_subclass_with_the_same_rules_lists_every_state_and_agrees():
     class Listed(pq.MultiClass):
         def events(self, s):
@@ -158,6 +159,7 @@ def test_a_ward_where_the_lows_give_up_keeps_its_flows():
     assert_close(ward.waiting_time("high").mean, high.mean_wait)
 
 
+@pytest.mark.slow
 def test_tools_see_the_structure_in_the_values():
     centre = pq.MultiClass(rates=[60, 120], service_rates=[1, 1], servers=200, buffer=50, abandon_rates=[0, 0])
     grid = pq.sweep(centre, {"rates[1]": [110, 120]}, measures=["low_loss"])
@@ -167,6 +169,7 @@ def test_tools_see_the_structure_in_the_values():
     assert fewer.service_level("high", 0.01) < 0.9 <= enough.service_level("high", 0.01)
 
 
+@pytest.mark.slow
 def test_a_shared_service_rate_is_tuned_and_differentiated_as_one_number():
     centre = pq.MultiClass(rates=[60, 120], service_rates=1, servers=200, buffer=math.inf)
     slowest = pq.tune(
@@ -185,11 +188,13 @@ def test_a_limit_on_a_list_holds_for_each_entry_and_sizes_past_a_limit_are_passe
     assert best.values == {"buffer": 5} and not best.feasible
 
 
+@pytest.mark.slow
 def test_the_lows_of_two_classes_that_give_up_are_followed_through_hundreds_of_places():
     centre = pq.MultiClass(rates=[60, 120], service_rates=1, servers=200, buffer=200, abandon_rates=0.5)
     assert_close(centre.service_level("low", 0.05), centre.replace(buffer=math.inf).service_level("low", 0.05))
 
 
+@pytest.mark.slow
 def test_a_subclass_may_add_parameters_and_its_impossible_rates_are_marked():
     class Priced(pq.MultiClass):
         costs: list[float]
@@ -211,6 +216,7 @@ def test_guard_channels_can_be_tuned():
     assert_close(best.solution.high.loss, 1e-9, 1e-6)
 
 
+@pytest.mark.slow
 def test_at_a_whole_threshold_the_ramp_and_the_threshold_have_their_derivatives_from_the_right():
     def loss(threshold, ramp):
         return (

@@ -113,6 +113,7 @@ def test_a_traced_patience_may_be_zero_or_not_and_has_its_derivative_at_zero():
     assert_close(found, expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_match_differences():
     def level(rate):
         rates = rate[..., None] * np.array([1, 0]) + np.array([0, 0.1])
@@ -121,6 +122,7 @@ def test_gradients_match_differences():
     assert_close(jax.grad(level)(np.array(0.7)), central_difference(level, 0.7, 1e-3), 1e-8)
 
 
+@pytest.mark.slow
 def test_where_nobody_can_give_up_that_is_said():
     queue = unlimited(**CASES["Cobham"])
     with pytest.raises(ValueError, match="give a finite buffer"):
@@ -146,11 +148,13 @@ def test_a_whole_model_at_a_high_load_has_its_gradient_at_once():
     assert_close(gradient.rates[1], 1 / 0.55 / 0.05**2)
 
 
+@pytest.mark.slow
 def test_a_model_of_jax_arrays_has_its_density_at_zero_under_jit():
     queue = jax.device_put(unlimited(rates=[0.2, 0.3], service_rates=1))
     assert_close(jax.jit(jax.grad(lambda time: queue.service_level("high", time)))(0.0), 0.5 * 0.8)
 
 
+@pytest.mark.slow
 def test_a_batch_of_equal_lists_is_tuned():
     queues = unlimited(rates=[0.2, 0.5], service_rates=[[1, 1], [4, 4]], servers=2)
     best = pq.tune(queues, vary={"servers": range(1, 5)}, minimize="servers", at_most={"low_mean_wait": 0.1})

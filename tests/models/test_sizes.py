@@ -134,6 +134,7 @@ def test_loss_estimates_share_a_kernel(inlets):
             assert_measures(padded[sizes], estimates(*sizes).to_dict(), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_chain_of_ones_own_shares_in_a_loop_a_sweep_and_its_gradient():
     places = np.arange(1, 40)
 

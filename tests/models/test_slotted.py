@@ -90,6 +90,7 @@ def test_a_switch_matches_the_plain_chain(rates):
 
 
 @pytest.mark.parametrize(("inlets", "buffers"), [(math.inf, (3, 2)), (10**9, (0, 3)), (300, (2, 0))])
+@pytest.mark.slow
 def test_many_inlets_and_empty_buffers(inlets, buffers):
     for rates in [(1e-9, 1e-12), (0.5, 0.3), (10, 7)]:
         model = PAPER.replace(rate_high=rates[0], rate_low=rates[1], inlets=inlets)

@@ -2,6 +2,7 @@
 
 import math
 
+import ciw
 import numpy as np
 import scipy.linalg
 from mpmath import mpf
@@ -120,6 +121,27 @@ class System:
         served = np.linalg.solve(-within, success[counted])
         total = start[counted] @ served + success[chain.index["start"]]
         return [start[counted] @ scipy.linalg.expm(within * t) @ served / total for t in times]
+
+
+def simulate(rates, service_rates, servers, buffer, *, until, abandon_rates=None):
+    """Ciw's records of the customers, by class."""
+
+    def by_class(values):
+        return values and {f"Class {k}": [ciw.dists.Exponential(value)] for k, value in enumerate(values)}
+
+    network = ciw.create_network(
+        arrival_distributions=by_class(rates),
+        service_distributions=by_class(service_rates),
+        reneging_time_distributions=by_class(abandon_rates),
+        priority_classes={f"Class {k}": k for k in range(len(rates))},
+        number_of_servers=[servers],
+        queue_capacities=[buffer],
+    )
+    ciw.seed(1)
+    simulation = ciw.Simulation(network)
+    simulation.simulate_until_max_time(until)
+    records = simulation.get_all_records()
+    return [[record for record in records if record.customer_class == f"Class {k}"] for k in range(len(rates))]
 
 
 def _last(line, customer):

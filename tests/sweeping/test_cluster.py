@@ -33,6 +33,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_class_that_workers_cannot_import_is_sent_to_them(client):
     grid = pq.sweep(local_chain()(load=1, places=1), {"load": [1, 3]}, gradients=["load"], client=client)
     assert_close(grid.loss, [1 / 2, 3 / 4])

@@ -146,6 +146,7 @@ def test_a_column_that_resembles_a_parameter_is_not_quietly_a_label():
         pq.sweep(TOY, points={"places": [3], "lode": [4]})
 
 
+@pytest.mark.slow
 def test_transients_and_delays():
     alphas, times, quantile = np.array([0.2, 0.9]), [3.0, 0.0, 1.0], "high_waiting_time_quantile(0.99)"
     measures = ["transient_low_mean", quantile]

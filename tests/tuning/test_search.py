@@ -151,6 +151,7 @@ def test_the_quadratic_programme_agrees_with_scipy():
         np.testing.assert_allclose(step, expected.x[:3], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_every_size_of_a_modest_range_is_tried():
     class Spiked(Landscape):
         def derived(self, means):

@@ -78,7 +78,8 @@ def test_the_report_explains_a_fractional_threshold():
 
 
 def test_random_problems_in_a_batch_end_as_they_would_alone_and_compile_nothing_new():
-    least_low_loss(1e-6)
+    # A batch is worth more optimisation than one problem, so each compiles once.
+    least_low_loss(1e-6), least_low_loss(np.full(32, 1e-6))
     random = np.random.default_rng(0)
     highs, limits = random.uniform(0.1, 0.5, (4, 1)), np.append(10 ** random.uniform(-8, -2, 7), 1e-40)
     with compilations() as compiled:

@@ -49,15 +49,16 @@ class Doors:
         def add_level(count: Array, above: tuple[Array, Array]) -> tuple[Array, Array]:
             passage, outcome = above
             level = top - count
-            served, displaced, time = jnp.moveaxis(_from_above(line, passage), 1, 0)
+            via_above = _via_above(line, passage)
             # A service at the bottom of any level is the tagged customer's own, and ends its wait.
-            nothing = jnp.zeros_like(time)
-            via_above = _Outcomes(nothing, back_at_top=displaced, served=served, displaced=nothing, time=time)
+            via_above = via_above._replace(served=via_above.back_at_bottom, back_at_bottom=via_above.served)
             first = _first_outcomes(line, totals, level, via_above)
             passage, _ = _passage(first, level, top)
-            # Those who were pushed down from above go on from this level's top.
-            entering = (row(start, level)[:, None] * passage).sum(axis=0) + outcome[1] * row(passage, top)
-            return passage, entering + outcome * jnp.array([1, 0, 1])[:, None]
+            starting_here = (row(start, level)[:, None] * passage).sum(axis=0)
+            # Those who were displaced from the level above go on from this one's top.
+            served, displaced, time = outcome
+            finished = jnp.stack([served, jnp.zeros_like(displaced), time])
+            return passage, finished + starting_here + displaced * row(passage, top)
 
         nothing = jnp.zeros((line.places.capacity + 1, 3, start.shape[-1]))
         served, pushed_out, time = lax.fori_loop(0, top, add_level, (nothing, nothing[0]))[1]
@@ -115,12 +116,7 @@ def _censor_levels(line: Line, totals_at: Callable[[Array], _Totals]) -> _Level:
     def censor(count: Array, above: tuple[Array, _Level]) -> tuple[Array, _Level]:
         passage, levels = above
         level = top - count
-        served, displaced, time = jnp.moveaxis(_from_above(line, passage), 1, 0)
-        nothing = jnp.zeros_like(time)
-        via_above = _Outcomes(
-            back_at_bottom=served, back_at_top=displaced, served=nothing, displaced=nothing, time=time
-        )
-        first = _first_outcomes(line, totals_at(level), level, via_above)
+        first = _first_outcomes(line, totals_at(level), level, _via_above(line, passage))
         # Nothing is below level 0, so there a service at the bottom leads back to it.
         falls = level > 0
         first = first._replace(back_at_bottom=first.back_at_bottom + ~falls * first.served, served=falls * first.served)
@@ -132,9 +128,11 @@ def _censor_levels(line: Line, totals_at: Callable[[Array], _Totals]) -> _Level:
     return lax.fori_loop(0, top + 1, censor, (jnp.zeros((size, 3, lanes)), levels))[1]
 
 
-def _from_above(line: Line, passage: Array) -> Array:
-    """The rates at which each total yields the outcomes of a passage down from the level above."""
-    return line.lower_arrivals[:, None] * shifted(passage, 0, -1)
+def _via_above(line: Line, passage: Array) -> _Outcomes:
+    """The rates at which each total leads to them by way of the level above. Its falls are this level's returns."""
+    served, displaced, time = jnp.moveaxis(line.lower_arrivals[:, None] * shifted(passage, 0, -1), 1, 0)
+    nothing = jnp.zeros_like(time)
+    return _Outcomes(back_at_bottom=served, back_at_top=displaced, served=nothing, displaced=nothing, time=time)
 
 
 def _first_outcomes(line: Line, totals: _Totals, level: Array, via_above: _Outcomes) -> _Outcomes:
