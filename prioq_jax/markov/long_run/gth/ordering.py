@@ -1,15 +1,21 @@
 """Orders of elimination that keep the fill small, and the fill that an order causes."""
 
+import functools
 import heapq
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from prioq_jax.markov.graphs import share_soon_undone
 from prioq_jax.markov.long_run.gth.dissection import Graph
 
 _MOST_SCALAR_STATES = 20_000
 _MOST_SCALAR_PRODUCTS = 1_500_000
+# With more states, it takes seconds to find that there are too many products.
+_QUICKLY_PLANNED_STATES = 4_000
+# Where this share of the moves is soon undone, tiles take up to so many times the multiplications of single states.
+_MOSTLY, _MOST_PADDING = 0.7, 50
 _MOST_MULTIPLICATIONS = 2 * 10**11
 _MOST_STORED = 2**28
 _SMALL_TILE = 16
@@ -68,18 +74,28 @@ class Geometry(NamedTuple):
 
 def choose_order(size: int, sources: np.ndarray, targets: np.ndarray, geometry: Geometry, *, by_tiles: bool) -> Order:
     """State by state if the chain is small, unless asked for `by_tiles`."""
-    if size <= _MOST_SCALAR_STATES and not by_tiles:
+    in_tiles = functools.cache(lambda: _by_tiles(size, sources, targets, geometry))
+
+    def is_clearly_too_dense() -> bool:
+        """Tiles are quick to plan. They tell nothing where moves go one way, as single states gain far more by that."""
+        if size <= _QUICKLY_PLANNED_STATES or share_soon_undone(size, sources, targets) < _MOSTLY:
+            return False
+        return (order := in_tiles()) is None or order.multiplications > _MOST_PADDING * _MOST_SCALAR_PRODUCTS
+
+    if size <= _MOST_SCALAR_STATES and not by_tiles and not is_clearly_too_dense():
         pivots = _within(_MOST_SCALAR_PRODUCTS, _least_fill_first(_Remaining(size, sources, targets)))
         if pivots is not None:
             return Order(1, np.arange(size), pivots)
-    tile = _SMALL_TILE if size <= 8192 else 2 * _SMALL_TILE
-    if geometry.groups is not None or size <= 3 * tile:
-        order = _in_tiles(sources, targets, geometry.groups or [np.arange(size)], tile, _MOST_MULTIPLICATIONS)
-    else:
-        order = _by_dissection(size, sources, targets, geometry)
-    if order is None:
+    if (order := in_tiles()) is None:
         raise TooDense(size)
     return order
+
+
+def _by_tiles(size: int, sources: np.ndarray, targets: np.ndarray, geometry: Geometry) -> Order | None:
+    tile = _SMALL_TILE if size <= 8192 else 2 * _SMALL_TILE
+    if geometry.groups is not None or size <= 3 * tile:
+        return _in_tiles(sources, targets, geometry.groups or [np.arange(size)], tile, _MOST_MULTIPLICATIONS)
+    return _by_dissection(size, sources, targets, geometry)
 
 
 def _by_dissection(size: int, sources: np.ndarray, targets: np.ndarray, geometry: Geometry) -> Order | None:
