@@ -60,7 +60,7 @@ def with_limits(
     Only a class's own results come from a solve in which it is lifted: however rarely it came, it could fill the
     buffer of a higher class that never lets it leave.
     """
-    solve = jax.jit(solve)
+    solve = saving_only_distributions(solve)
     scale = lax.stop_gradient(jnp.asarray(scale))
     absent = rates == 0
     lifted = rates + absent * VANISHING * scale
@@ -81,11 +81,9 @@ def with_limits(
         is_news = is_plain & (run.lifts_absent == absent)
         return jnp.where(is_news, lax.stop_gradient(results["present"]), present), results
 
-    @saving_only_distributions
-    def run_all(runs: _Run) -> tuple[Array, Results]:
-        return lax.scan(run_if_needed, jnp.zeros(rates.shape), runs)
-
-    present, by_run = run_all(_Run(*map(np.array, zip(*_RUNS, strict=True))))
+    # Reverse mode then goes back through a run in one piece, and compiles no copying of all that lies between.
+    runs = _Run(*map(np.array, zip(*_RUNS, strict=True)))
+    present, by_run = lax.scan(saving_only_distributions(run_if_needed), jnp.zeros(rates.shape), runs)
     nudged = only_just_rare(present)
 
     def choose(name: str) -> Array:

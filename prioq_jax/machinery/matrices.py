@@ -39,6 +39,13 @@ def vecmat_at(vector: Array, index: Array, matrices: Array) -> Array:
     return functools.reduce(operator.add, (vector[k] * entry(matrices, index, k) for k in range(len(vector))))
 
 
+@kept_apart
+def matvec_at(index: Array, matrices: Array, vector: Array) -> Array:
+    """The leading columns of `matrices[index]` times a column vector."""
+    columns = row(matrices, index)[:, : len(vector)]
+    return fusing_matmul(columns, vector[:, None])[:, 0]
+
+
 def shifted(array: Array, axis: int, by: int) -> Array:
     """Moved along an axis, with zeros coming in."""
     return lax.pad(array, 0.0, [(by, -by, 0) if k == axis else (0, 0, 0) for k in range(array.ndim)])

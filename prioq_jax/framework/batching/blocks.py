@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from prioq_jax.framework.contract import System
 from prioq_jax.framework.parameters.arrays import Values
@@ -51,7 +50,7 @@ class Shared(NamedTuple):
         return self._replace(system=self.system.without_rare_branches())
 
 
-def solve_blocks(job: Job, shared: Shared, points: list[Array], wanted: ArrayLike | None) -> Any:
+def solve_blocks(job: Job, shared: Shared, points: list[Array], wanted: Values) -> Any:
     """Solve the first `wanted` blocks of the points [n, *core], or if that is None, the only one."""
     leaves, valid = _without_invalid_values(job, points[:-1], points[-1])
     count = len(valid) // job.lanes
@@ -62,7 +61,7 @@ def solve_blocks(job: Job, shared: Shared, points: list[Array], wanted: ArrayLik
     def solve(block: list[Array]) -> Any:
         return traced_once(_solve_block, job, shared, block)
 
-    def solve_if_wanted(marked: tuple[Array, list[Array]]) -> Any:
+    def solve_if_wanted(marked: tuple[Any, list[Array]]) -> Any:
         is_wanted, block = marked
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solve, block))
         # The branch also keeps the kernel whole. When JAX linearises a loop, it strips the custom derivatives, which
@@ -70,8 +69,10 @@ def solve_blocks(job: Job, shared: Shared, points: list[Array], wanted: ArrayLik
         return lax.cond(is_wanted, solve, lambda _: blank, block)
 
     blocks = list(map(in_blocks, leaves))
-    if wanted is None:
-        solved = jax.tree.map(lambda leaf: leaf[None], solve([leaf[0] for leaf in blocks]))
+    if count == 1:
+        only = [leaf[0] for leaf in blocks]
+        solved = solve(only) if wanted is None else solve_if_wanted((wanted > 0, only))
+        solved = jax.tree.map(lambda leaf: leaf[None], solved)
     else:
         each_block = jax.checkpoint(solve_if_wanted, prevent_cse=False) if job.is_recomputed else solve_if_wanted
         solved = lax.map(each_block, (jnp.arange(count) < wanted, blocks))

@@ -95,7 +95,7 @@ def _with_derivatives(checkpoints: Checkpoints, advance: Closure, first: Any, ro
 def _push_forward(checkpoints: Checkpoints, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     advance, first, rounds, outcome = primals
     given, structure = jax.tree.flatten((advance, first, rounds))
-    outcome_structure = jax.tree.structure(outcome)
+    outcome_structure, shapes = jax.tree.structure(outcome), list(map(jnp.shape, jax.tree.leaves(outcome)))
     varied = [k for k, tangent in enumerate(tangents[0].captured) if type(tangent) is not SymbolicZero]
 
     def with_varied(advance: Closure, values: Sequence[Array]) -> Closure:
@@ -113,9 +113,10 @@ def _push_forward(checkpoints: Checkpoints, primals: tuple[Any, ...], tangents: 
         inputs = [*(advance.captured[k] for k in varied), *jax.tree.leaves(first)]
         return jax.jvp(replay, inputs, list(directions))[1]
 
-    def backward(given: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+    def backward(given: Sequence[Array], cotangents: Sequence[Array | None]) -> list[Array]:
         advance, first, rounds = jax.tree.unflatten(structure, given)
-        of_last_state, of_sums = jax.tree.unflatten(outcome_structure, cotangents)
+        filled = [jnp.zeros(shape) if own is None else own for own, shape in zip(cotangents, shapes, strict=True)]
+        of_last_state, of_sums = jax.tree.unflatten(outcome_structure, filled)
         values = [advance.captured[k] for k in varied]
 
         def undo(number: Array, state: Any, later: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -12,7 +12,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 # From the arrays that a map depends on, and those that it is applied to.
-Map = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+Map = Callable[[Sequence[Array], Sequence[Any]], list[Array]]
 
 _linear_map = core.Primitive("linear_map")
 _linear_map.multiple_results = True
@@ -23,10 +23,24 @@ def apply_linear(
 ) -> list[Array]:
     """`forward(given, vectors)`, whose transpose is `backward`. Neither may close over a tracer.
 
+    Of several results, `backward` gets None for those that nothing depends on, and need compile no work for them.
     If the results are known to be `like` some arrays, reverse mode never traces `forward`.
     """
     shapes = tuple(map(_shape_of, jax.eval_shape(forward, given, vectors) if like is None else like))
     return _linear_map.bind(*given, *vectors, forward=forward, backward=backward, split=len(given), shapes=shapes)
+
+
+def sealed(function: Callable[[Any], Array], argument: Any, like: Any) -> Array:
+    """`function(argument)` without derivatives, as a map of no vectors. It may not close over a tracer.
+
+    It is traced once, when the program is lowered. JAX would go through it again for each step of a derivative.
+    """
+    given, structure = jax.tree.flatten(jax.lax.stop_gradient(argument))
+
+    def forward(given: Sequence[Array], _: Sequence[Array]) -> list[Array]:
+        return [function(jax.tree.unflatten(structure, given))]
+
+    return apply_linear(forward, lambda *_: [], given, [], [like])[0]
 
 
 def transposed(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -48,7 +62,10 @@ def _evaluate(*arrays: Array, forward: Map, split: int, **_: Any) -> list[Array]
 
 
 def _transpose(cotangents: list[Any], *arrays: Any, backward: Map, split: int, **_: Any) -> list[Array | None]:
-    pulled = backward(arrays[:split], list(map(ad.instantiate_zeros, cotangents)))
+    asked = [None if type(cotangent) is ad.Zero else cotangent for cotangent in cotangents]
+    if all(cotangent is None for cotangent in asked):
+        return [None] * len(arrays)
+    pulled = backward(arrays[:split], asked)
     wanted = map(ad.is_undefined_primal, arrays[split:])
     return [None] * split + [vector if is_wanted else None for vector, is_wanted in zip(pulled, wanted, strict=True)]
 

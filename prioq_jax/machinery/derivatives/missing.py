@@ -52,9 +52,10 @@ def _forward(given: Sequence[Array], directions: Sequence[Array]) -> list[Array]
     return [jnp.where(mask & _spread(moves, mask), jnp.nan, jnp.zeros(mask.shape)) for mask in given[1:]]
 
 
-def _backward(given: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+def _backward(given: Sequence[Array], cotangents: Sequence[Array | None]) -> list[Array]:
     parameters, *masks = given
     is_asked = jnp.zeros(parameters.shape[:-1], bool)
     for mask, cotangent in zip(masks, cotangents, strict=True):
-        is_asked |= (mask & (cotangent != 0)).any(axis=tuple(range(is_asked.ndim, mask.ndim)))
+        if cotangent is not None:
+            is_asked |= (mask & (cotangent != 0)).any(axis=tuple(range(is_asked.ndim, mask.ndim)))
     return [jnp.where(is_asked[..., None], jnp.nan, jnp.zeros_like(parameters))]

@@ -112,11 +112,16 @@ def _forward(nesting: Any, given: Sequence[Array], directions: Sequence[Array]) 
     return _confirmed(jax.vmap(linear)(*_with_multiples(directions)), [step * size for size in magnitudes])
 
 
-def _backward(nesting: Any, given: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+def _backward(nesting: Any, given: Sequence[Array], cotangents: Sequence[Any]) -> list[Array]:
     linear, scales, magnitudes = jax.tree.unflatten(nesting, given)
-    weighted = [jnp.where(weight == 0, 0, weight * size) for weight, size in zip(cotangents, magnitudes, strict=True)]
-    value = _in_each_lane(weighted)
-    pairs = jax.vmap(jax.linear_transpose(linear, *scales))(_with_multiples(cotangents))
+    asked = [k for k, cotangent in enumerate(cotangents) if cotangent is not None]
+
+    def asked_changes(*directions: Array) -> list[Array]:
+        changes = linear(*directions)
+        return [changes[k] for k in asked]
+
+    value = _in_each_lane([jnp.where(cotangents[k] == 0, 0, cotangents[k] * magnitudes[k]) for k in asked])
+    pairs = jax.vmap(jax.linear_transpose(asked_changes, *scales))(_with_multiples([cotangents[k] for k in asked]))
     return _confirmed(pairs, [value / scale for scale in scales])
 
 

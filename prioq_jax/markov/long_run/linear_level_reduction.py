@@ -15,12 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prioq_jax.machinery.derivatives.linear_maps import transposed
 from prioq_jax.machinery.lanes import kept_apart, row
-from prioq_jax.machinery.matrices import fusing_matmul, shifted, vecmat, vecmat_at
+from prioq_jax.machinery.matrices import fusing_matmul, matmul, matvec_at, shifted, vecmat, vecmat_at
 from prioq_jax.machinery.padding import Extent, scan_over
 from prioq_jax.machinery.pytrees import pytree, static
-from prioq_jax.machinery.sums import resized
+from prioq_jax.machinery.sums import padded, resized
 from prioq_jax.markov.long_run.gauss_jordan import gauss_jordan
 from prioq_jax.markov.long_run.skip_free import SkipFree, invert_skip_free
 from prioq_jax.markov.resolvent import Inverse
@@ -53,6 +52,15 @@ class _ReducedLevels(NamedTuple):
         exits = self.falls.shape[1]
         reached = entering[:exits] + vecmat_at(entering[exits:], level, self.to_exits)[:exits]
         return vecmat_at(reached, level, self.exit_times)[:exits]
+
+    def worth_of_falling(self, level: Array, below: Array) -> Array:
+        """The transpose of `falling`: what it is worth to enter this level, if `below` is for the one below."""
+        return self.worth_of_exits(level, below[: self.falls.shape[1]] * row(self.falls, level))
+
+    def worth_of_exits(self, level: Array, rewards: Array) -> Array:
+        """The transpose of `in_exits`."""
+        from_exits = matvec_at(level, self.exit_times, rewards)
+        return jnp.concatenate([from_exits, matvec_at(level, self.to_exits, from_exits)])
 
 
 @pytree
@@ -87,7 +95,12 @@ class LevelSolver:
             entering = self._by_level(jnp.zeros_like(killing).at[0].set(1))
             return _ascend(self.levels, rates, levels, entering).reshape(killing.shape)
 
-        return Inverse(of_row, transposed(of_row), of_first_state)
+        # JAX's own transpose of `of_row` would first copy every row of the factors, and compile a kernel for each.
+        def of_column(vector: Array) -> Array:
+            gains = _gains_until_a_fall(self.levels, rates, levels, self._by_level(vector))
+            return _gains_in_all(self.levels, levels, gains).reshape(vector.shape)
+
+        return Inverse(of_row, of_column, of_first_state)
 
     def _by_level(self, vector: Array) -> Array:
         return vector.reshape(self.levels.capacity, self.phases, -1)
@@ -162,6 +175,43 @@ def _ascend(extent: Extent, rates: LevelRates, levels: _ReducedLevels, entering:
 
     by_level = (jnp.arange(count), entering, rates.rise, levels.upper)
     return scan_over(extent, ascend, jnp.zeros((jumps, phases, lanes)), by_level)[1]
+
+
+def _gains_until_a_fall(extent: Extent, rates: LevelRates, levels: _ReducedLevels, rewards: Array) -> Array:
+    """From each state [levels, phases, B], what is earned until its level is left downward. It transposes `_ascend`."""
+    count, phases, lanes = rewards.shape
+    exits = len(rates.fall)
+    jumps = rates.rise.shape[1]
+    to_upper = _from_exits(rates)[1]
+
+    def collect(above: Array, numbered: tuple[Array, Array, Array, SkipFree]) -> tuple[Array, Array]:
+        # above[k] is [phases, B]: what is earned from k + 1 levels up, until the way back to this one.
+        level, reward, rise, upper = numbered
+
+        def from_higher(onward: Array, height: Array) -> tuple[Array, Array]:
+            onward = levels.worth_of_falling(jnp.minimum(level + height, count - 1), onward)
+            return onward, onward
+
+        reward += sum(map(operator.mul, rise, above))
+        in_upper = upper.rewards(reward[exits:])
+        through_upper = matmul(to_upper, in_upper[: to_upper.shape[1], None])[:, 0]
+        gains = levels.worth_of_exits(level, reward[:exits] + through_upper) + padded(in_upper, before=exits)
+        after_falls = lax.scan(from_higher, gains, jnp.arange(1, jumps))[1]
+        return jnp.concatenate([gains[None], above[:-1] + after_falls]), gains
+
+    by_level = (jnp.arange(count), rewards, rates.rise, levels.upper)
+    return scan_over(extent, collect, jnp.zeros((jumps, phases, lanes)), by_level, reverse=True)[1]
+
+
+def _gains_in_all(extent: Extent, levels: _ReducedLevels, gains: Array) -> Array:
+    """With what is earned after the fall. It transposes `_descend`."""
+
+    def add_below(below: Array, numbered: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, until_a_fall = numbered
+        total = until_a_fall + levels.worth_of_falling(level, below)
+        return total, total
+
+    return scan_over(extent, add_below, jnp.zeros(gains.shape[1:]), (jnp.arange(len(gains)), gains))[1]
 
 
 def _from_exits(rates: LevelRates) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from prioq_jax.machinery.derivatives.linear_maps import apply_linear
+from prioq_jax.machinery.derivatives.linear_maps import apply_linear, sealed
 from prioq_jax.machinery.derivatives.noise import dithered
 from prioq_jax.machinery.lanes import Function
 from prioq_jax.machinery.pytrees import pytree
@@ -63,7 +63,10 @@ def stationary(solver: Solver, rates: Any) -> Array:
 
 def long_run(chain: Invertible) -> Array:
     """Without derivatives. Where zero rates split the chain, it starts in state 0."""
-    chain = lax.stop_gradient(chain)
+    return sealed(_long_run, chain, like=jax.ShapeDtypeStruct(chain.shape, float))
+
+
+def _long_run(chain: Invertible) -> Array:
     times = chain.invert(jnp.full(chain.shape, KILLING_RATE)).from_first_state(chain.shape)
     pmf = times / times.sum(axis=0)
     return jnp.where(pmf < RESIDUE, 0, pmf)
