@@ -88,7 +88,8 @@ class PlannedChain(System):
 
     def work(self) -> Work:
         assert self.solver is not None
-        return Work(self.solver.footprint, most_lanes=self.solver.lanes, least_lanes=self.solver.lanes)
+        lanes, is_direct = self.solver.lanes, isinstance(self.solver, SparseSolver)
+        return Work(self.solver.footprint, most_lanes=lanes, least_lanes=lanes, tapes_only_laws=is_direct)
 
     def stationary(self) -> tuple[Array, Array]:
         assert self.solver is not None

@@ -37,7 +37,7 @@ class Job(NamedTuple):
     varied: tuple[int, ...] = ()  # the leaves in which each point's Jacobian is wanted beside its result
     kept: tuple[Status, ...] = ()  # the failures at which a point keeps the values that the kernel did not blank
     lanes: int = 1
-    is_recomputed: bool = False  # whether reverse mode solves each block again, rather than keep the tapes of all
+    checkpoint: Callable[[Any], Any] | None = None  # of a block, if reverse mode is not to keep its whole tape
 
 
 class Shared(NamedTuple):
@@ -74,7 +74,7 @@ def solve_blocks(job: Job, shared: Shared, points: list[Array], wanted: Values) 
         solved = solve(only) if wanted is None else solve_if_wanted((wanted > 0, only))
         solved = jax.tree.map(lambda leaf: leaf[None], solved)
     else:
-        each_block = jax.checkpoint(solve_if_wanted, prevent_cse=False) if job.is_recomputed else solve_if_wanted
+        each_block = job.checkpoint(solve_if_wanted) if job.checkpoint else solve_if_wanted
         solved = lax.map(each_block, (jnp.arange(count) < wanted, blocks))
     result, status = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1).reshape(len(valid), *leaf.shape[1:-1]), solved)
     status = failed_where(~valid, Status.INVALID, status)

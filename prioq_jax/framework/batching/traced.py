@@ -17,6 +17,9 @@ from prioq_jax.framework.results.status import Status
 from prioq_jax.machinery.backend import is_cpu
 from prioq_jax.machinery.compilation.executables import run_compiled
 from prioq_jax.machinery.derivatives.forward_mode import is_real, jvp_in
+from prioq_jax.markov.long_run.stationary import saving_only_distributions
+
+_saving_nothing = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 class Passes(NamedTuple):
@@ -32,8 +35,10 @@ class Passes(NamedTuple):
         work = work.differentiated(directions) if directions else work
         has_rare_pass = work.has_rare_pass(points)
         lanes = (work.usual() if has_rare_pass else work).lanes(points)
-        # One block fills an accelerator, so there is no room for the tapes of several.
-        first = job._replace(lanes=lanes, is_recomputed=has_a_tape and not is_cpu() and lanes < points)
+        checkpoint = saving_only_distributions if work.tapes_only_laws else None
+        if has_a_tape and not is_cpu() and lanes < points:
+            checkpoint = _saving_nothing  # One block fills an accelerator, so there is no room for several tapes.
+        first = job._replace(lanes=lanes, checkpoint=checkpoint)
         return cls(first, first._replace(lanes=work.lanes(points)) if has_rare_pass else None)
 
 

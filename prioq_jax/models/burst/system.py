@@ -37,7 +37,7 @@ class BurstSystem(System):
         if self.tables.half_steps is None:
             return Work(self.tables.after_burst.size + self.tables.after_gap.size, most_lanes=1)
         solver = self.tables.half_steps.solver
-        return Work(solver.footprint, most_lanes=solver.lanes, least_lanes=solver.lanes)
+        return Work(solver.footprint, most_lanes=solver.lanes, least_lanes=solver.lanes, tapes_only_laws=True)
 
     def _gap_chances(self) -> Array:
         return sum_by(self.gap_rows, len(self.tables.after_gap), outcomes(self.gap)[1])
