@@ -80,6 +80,11 @@ def computed_once(values: Any) -> Any:
     return jax.tree.map(lambda value: (value / one).astype(jnp.result_type(value)), values)
 
 
+def zero_after(value: Array) -> Array:
+    """0, which XLA cannot know before it has that value. The value must not be negative."""
+    return lax.stop_gradient(jnp.minimum(value, 0))
+
+
 def as_one_routine(function: Function) -> Function:
     """Have XLA's CPU backend compile a function's loops into one routine, instead of dispatching each operation.
 

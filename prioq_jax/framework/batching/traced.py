@@ -35,7 +35,7 @@ class Passes(NamedTuple):
         work = work.differentiated(directions) if directions else work
         has_rare_pass = work.has_rare_pass(points)
         lanes = (work.usual() if has_rare_pass else work).lanes(points)
-        checkpoint = saving_only_distributions if work.tapes_only_laws else None
+        checkpoint: Any = saving_only_distributions if work.tapes_only_laws else None
         if has_a_tape and not is_cpu() and lanes < points:
             checkpoint = _saving_nothing  # One block fills an accelerator, so there is no room for several tapes.
         first = job._replace(lanes=lanes, checkpoint=checkpoint)

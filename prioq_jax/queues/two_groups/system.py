@@ -1,5 +1,6 @@
 """The kernels. Square arrays are [lower, total, B], and time is in mean gaps between services at full servers."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from prioq_jax.machinery.derivatives.forward_mode import forward_mode
 from prioq_jax.machinery.derivatives.noise import noise_as_nan
 from prioq_jax.machinery.derivatives.slopes import ratio, with_slope_of
 from prioq_jax.machinery.indexing import sum_by
-from prioq_jax.machinery.lanes import Function, row, rows
+from prioq_jax.machinery.lanes import Function, row, rows, zero_after
 from prioq_jax.machinery.matrices import shifted
 from prioq_jax.machinery.padding import Extent
 from prioq_jax.machinery.pytrees import pytree
@@ -138,7 +139,10 @@ class TwoGroupSystem(QueueSystem):
             assert solver is not None
             line = self._line(totals, split=cls)
             arrivals, start = self._arrivals(totals, joint, cls)
-            return self._joint(totals, line), (arrivals, solver.outcome_of(line, start))
+            outcome = solver.outcome_of(line, start)
+            # Otherwise XLA would hold the factors of both chains at once.
+            line = dataclasses.replace(line, displacing=line.displacing + zero_after(outcome.served))
+            return self._joint(totals, line), (arrivals, outcome)
 
         joint = self._joint_without_lower_group(totals)
         later = None

@@ -98,6 +98,16 @@ class Fill:
         rounds = self.round_of[self.nodes]
         return rounds if rising else self.rounds - 1 - rounds
 
+    def reached_from(self, tile: int) -> np.ndarray:
+        """Whether a rising sweep through U carries anything from that tile to each one."""
+        upper = self.upper_without_killing
+        is_reached = self.nodes == tile
+        starts = np.searchsorted(upper.pivot, np.arange(self.tiles + 1))
+        for node in range(tile, self.tiles):
+            if is_reached[node]:
+                is_reached[upper.other[starts[node] : starts[node + 1]]] = True
+        return is_reached
+
     def _key(self, row: np.ndarray, column: np.ndarray | int) -> np.ndarray:
         return row.astype(np.int64) * (self.tiles + 1) + column
 

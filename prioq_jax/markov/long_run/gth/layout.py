@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from prioq_jax.machinery.indexing import Indices, take
+from prioq_jax.machinery.lanes import zero_after
 from prioq_jax.machinery.padding import Padding, filled_up
 from prioq_jax.machinery.pytrees import pytree, static
 from prioq_jax.markov.long_run.gth.fill import ONES, SCRAP, VECTOR_HEAD, Fill
@@ -79,7 +80,7 @@ class StoreLayout:
         values = jnp.concatenate([weights, killings])
         shape = (self.slots,) if tile == 1 else (self.slots, tile, tile)
         # XLA would keep plain zeros as a second store, to copy from.
-        zeros = jnp.broadcast_to(lax.stop_gradient(jnp.minimum(values[0], 0)), (*shape, lanes))
+        zeros = jnp.broadcast_to(zero_after(values[0]), (*shape, lanes))
         return zeros.at[jnp.unravel_index(cells, shape)].add(values, mode="promise_in_bounds")
 
     def placed(self, vector: Array) -> Array:
