@@ -4,12 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jax import Array
 
 from prioq_jax.fitting.streams import TraceStream
-from prioq_jax.models.multiclass import MultiClass
-from prioq_jax.replaying.replay import replay
+from prioq_jax.fitting.tail_drop import dropped
+from prioq_jax.machinery.compilation.executables import Optimisation, run_compiled
+from prioq_jax.replaying.intervals import STRETCHES, loss_interval, stretches_of
 from prioq_jax.traffic.arrivals import Arrivals
-from prioq_jax.traffic.trace import Trace
 
 if TYPE_CHECKING:
     import xarray
@@ -25,14 +26,17 @@ _TOO_HIGH = "The trace may be more regular than a few phases can be, as periodic
 _TOO_LOW = "The trace may have rare, large bursts; more phases may help, or a part of it whose load is steadier."
 
 
-def replayed_losses(stream: TraceStream) -> np.ndarray:
+def replayed_losses(stream: TraceStream, room: int) -> np.ndarray:
     """[3, buffers, loads]: the loss, and the ends of its interval."""
-    as_one_class = Trace(stream.trace.times, sizes=stream.trace.sizes)
-    queue = MultiClass(
-        rates=[stream.rate], service=stream.service, service_rates=stream.rate / LOADS[:, None], buffer=0
-    )
-    found = [replay(queue.replace(buffer=int(buffer)), as_one_class).to_dict() for buffer in BUFFERS]
-    return np.array([[own[name] for own in found] for name in ("high_loss", "high_loss_lower", "high_loss_upper")])
+    by_class, longest_line = dropped(stream.trace, stream.rate / LOADS, BUFFERS, room)
+    lost = by_class.sum(axis=0).reshape(STRETCHES, -1).astype(float)
+    offered = np.bincount(stretches_of(len(stream.trace)), minlength=STRETCHES)[:, None].astype(float)
+    ends = run_compiled(_interval, None, lost, offered, longest_line.ravel(), optimisation=Optimisation.NONE)
+    return np.reshape([lost.sum(axis=0) / len(stream.trace), *ends], (3, *longest_line.shape))
+
+
+def _interval(_: None, lost: Array, offered: Array, longest_line: Array) -> tuple[Array, Array]:
+    return loss_interval(lost, offered, longest_line)
 
 
 def check_of(streams: list[TraceStream], arrivals: Arrivals, replayed: list[np.ndarray]) -> "xarray.Dataset":

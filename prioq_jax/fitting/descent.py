@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from prioq_jax.fitting.processes import LOGARITHMS_WITHIN, Logarithms, Process
 from prioq_jax.fitting.targets import BUFFERS, LOADS, Targets
-from prioq_jax.machinery.compilation.executables import run_compiled
+from prioq_jax.machinery.compilation.executables import Optimisation, run_compiled
 from prioq_jax.markov.long_run.folding import time_when_full
 
 _ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
@@ -32,7 +32,8 @@ class Descended(NamedTuple):
 
 def descend(start: Logarithms, targets: Targets, correction: np.ndarray, stage: Stage) -> Descended:
     """`correction` is each loss with its stream's own service, over that with exponential service."""
-    return jax.device_get(run_compiled(_descend, None, start, targets, correction, stage))
+    found = run_compiled(_descend, None, start, targets, correction, stage, optimisation=Optimisation.LIGHT)
+    return jax.device_get(found)
 
 
 def _descend(_: None, start: Logarithms, targets: Targets, correction: Array, stage: Stage) -> Descended:

@@ -1,5 +1,6 @@
 """`fit`: what it needs of a trace, and its steps."""
 
+import importlib
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from prioq_jax.fitting.fitted import REMEDY, Fitted
 from prioq_jax.fitting.likeness import around, require_like
 from prioq_jax.fitting.processes import starts
 from prioq_jax.fitting.saved import facts_of
-from prioq_jax.fitting.search import best_process, compile_exact_solver, stage_count
+from prioq_jax.fitting.search import STAGES, best_process, compile_exact_solver
 from prioq_jax.fitting.shapes import phase_type_for, service_for, services_by_class
 from prioq_jax.fitting.streams import LEAST_ARRIVALS, streams_of
 from prioq_jax.fitting.targets import Targets
@@ -20,7 +21,7 @@ from prioq_jax.framework.model import Model
 from prioq_jax.framework.parameters.addressing import with_values
 from prioq_jax.framework.parameters.kinds import Size
 from prioq_jax.framework.results.class_names import class_names
-from prioq_jax.replaying.replay import SEED
+from prioq_jax.replaying.replay import SEED, room_for
 from prioq_jax.support import float64
 from prioq_jax.support.warnings import warn_user
 from prioq_jax.sweeping.progress import stages_bar
@@ -75,10 +76,11 @@ def _for_one_server(
 ) -> tuple[FittedTraffic, "xarray.Dataset"]:
     streams = streams_of(trace, service_for(trace.sizes), random)
     guesses = starts(phases, class_count(trace), random)
-    with stages_bar(stage_count(guesses) + 2, progress) as announce, ThreadPoolExecutor(1) as beside:
-        # While the search compiles, another core can compile the exact solver and replay the check.
+    with stages_bar(STAGES + 2, progress) as announce, ThreadPoolExecutor(1) as beside:
+        # While the search compiles, another core can compile the exact solver and prepare the check.
         beside.submit(compile_exact_solver, streams[0], phases)
-        replays = [beside.submit(check.replayed_losses, stream) for stream in streams]
+        replays = [beside.submit(check.replayed_losses, stream, room_for(trace)) for stream in streams]
+        beside.submit(importlib.import_module, "xarray")
         try:
             announce("replaying the trace")
             aims = Targets.of(streams)

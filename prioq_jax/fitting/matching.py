@@ -5,6 +5,7 @@ service for that. Between the stages, the exact solver says what their own servi
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -117,14 +118,13 @@ class _Misfit:
         """The losses [classes, sizes, loads] with exponential service, and their slopes [..., len(x)]."""
         if x.tobytes() != self._latest[0]:
             (by_x, _), (process, _) = jax.device_get(self._with_slopes(x))
-            by_size = {}
 
-            def solve(size: int) -> None:
-                slopes, losses = programs.run(self._losses[size], process, optimisation=Optimisation.LIGHT)
-                by_size[size] = losses, sum(np.tensordot(a, b, b.ndim - 1) for a, b in zip(slopes, by_x, strict=True))
+            def solve(program: programs.Program) -> tuple[Any, Any]:
+                slopes, losses = programs.run(program, process, optimisation=Optimisation.LIGHT)
+                return losses, sum(np.tensordot(a, b, b.ndim - 1) for a, b in zip(slopes, by_x, strict=True))
 
-            run_all(solve, range(len(self._losses)), cores())
-            losses, slopes = (np.stack(own, axis=1) for own in zip(*map(by_size.get, sorted(by_size)), strict=True))
+            by_size = run_all(solve, self._losses, cores())
+            losses, slopes = (np.stack(own, axis=1) for own in zip(*by_size, strict=True))
             self._latest = x.tobytes(), losses, slopes
         return self._latest[1:]
 

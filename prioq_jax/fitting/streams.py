@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prioq_jax.framework.batching.effort import imposing
+from prioq_jax.framework.batching.threads import cores, run_all
 from prioq_jax.framework.results.class_names import class_names
 from prioq_jax.machinery.padding import Padding
 from prioq_jax.models.multiclass import MultiClass
@@ -35,9 +36,13 @@ class TraceStream(NamedTuple):
 
     def exact_loss(self, arrivals: Arrivals, loads: np.ndarray, buffers: np.ndarray) -> np.ndarray:
         """[buffers, loads]."""
-        # Other kernels round otherwise, and a fit must not depend on what was solved before it.
-        with imposing(Padding.LOOSE):
-            return np.array([self.queue(arrivals, loads, int(buffer)).solve().high.loss for buffer in buffers])
+
+        def loss_at(buffer: int) -> np.ndarray:
+            # One kernel serves all the buffers. Others round otherwise, and a fit must not depend on earlier solves.
+            with imposing(Padding.ROOMY):
+                return np.asarray(self.queue(arrivals, loads, buffer).solve().high.loss)
+
+        return np.array(run_all(loss_at, buffers.tolist(), cores()))
 
 
 def streams_of(trace: Trace, service: Service, random: np.random.Generator) -> list[TraceStream]:

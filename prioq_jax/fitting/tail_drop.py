@@ -4,6 +4,8 @@ This is `replay` without priorities, which is far quicker. A packet then finds a
 admitted so many before it has left, so no departure is an event of its own.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,42 +17,62 @@ from prioq_jax.machinery.compilation.executables import run_compiled
 from prioq_jax.machinery.lanes import as_one_routine, row, with_row
 from prioq_jax.machinery.padding import filled_up
 from prioq_jax.replaying.events import SAME_TIME
+from prioq_jax.replaying.intervals import STRETCHES, stretches_of
 from prioq_jax.traffic.trace import Trace, class_count
 
 _RING = 2**12
 
 
-def lost_by_class(trace: Trace, service_rates: np.ndarray, buffers: np.ndarray, room: int) -> np.ndarray:
-    """[classes, buffers, rates]. Without sizes, service is fixed. Traces that have the same `room` share a kernel."""
+class Dropped(NamedTuple):
+    lost: Any  # [classes, stretches, settings...]
+    longest_line: Any  # [settings...]: the most who waited at once
+
+
+class _Queue(NamedTuple):
+    departures: Array  # a ring, by the order of admission
+    admitted: Array
+    busy_until: Array
+    longest_line: Array
+
+
+def dropped(trace: Trace, service_rates: np.ndarray, buffers: np.ndarray, room: int) -> Dropped:
+    """The settings are [buffers, rates]. Without sizes, service is fixed. Traces of one `room` share a kernel."""
     work = np.ones(len(trace)) if trace.sizes is None else trace.sizes / trace.sizes.mean()
     packets = filled_up(np.stack([trace.times, work, trace.classes], axis=1), room)
-    settings = np.stack(np.broadcast_arrays(len(trace), service_rates, buffers[:, None]), axis=-1)
-    lost = run_compiled(_lost_at_each, class_count(trace), packets, settings.reshape(-1, 3))
-    return np.reshape(lost, (-1, *settings.shape[:2]))
+    bounds = np.searchsorted(stretches_of(len(trace)), np.arange(STRETCHES + 1))
+    settings = np.stack(np.broadcast_arrays(service_rates, buffers[:, None]), axis=-1)
+    lost, longest_line = run_compiled(_dropped_at_each, class_count(trace), packets, bounds, settings.reshape(-1, 2))
+    by_stretch = np.swapaxes(lost, 1, 2).reshape(-1, STRETCHES, *settings.shape[:2])
+    return Dropped(by_stretch, np.reshape(longest_line, settings.shape[:2]))
 
 
-def _lost_at_each(classes: int, packets: Array, settings: Array) -> ByClass:
-    def lost_at(packets: Array, setting: Array) -> ByClass:
-        count, service_rate, buffer = setting
+def _dropped_at_each(classes: int, packets: Array, bounds: Array, settings: Array) -> tuple[ByClass, Array]:
+    def dropped_at(packets: Array, bounds: Array, setting: Array) -> tuple[ByClass, Array]:
+        service_rate, buffer = setting
 
-        def with_packet(
-            number: Array, state: tuple[Array, Array, Array, ByClass]
-        ) -> tuple[Array, Array, Array, ByClass]:
-            departures, admitted, busy_until, lost = state
+        def with_packet(number: Array, before: tuple[_Queue, ByClass]) -> tuple[_Queue, ByClass]:
+            queue, lost = before
             time, work, cls = row(packets, number)
-            departure = jnp.maximum(busy_until, time) + work / service_rate
-            departures = with_row(departures, admitted & (_RING - 1), departure)
-            has_place = row(departures, (admitted - buffer.astype(int) - 1) & (_RING - 1)) <= time * SAME_TIME
-            return (
-                departures,
-                admitted + has_place,
-                jnp.where(has_place, departure, busy_until),
-                added(lost, cls, ~has_place),
+            departure = jnp.maximum(queue.busy_until, time) + work / service_rate
+            departures = with_row(queue.departures, queue.admitted & (_RING - 1), departure)
+
+            def finds_at_most(present: Array) -> Array:
+                return row(departures, (queue.admitted - present - 1) & (_RING - 1)) <= time * SAME_TIME
+
+            has_place = finds_at_most(buffer.astype(int))
+            longest_line = queue.longest_line + (has_place & ~finds_at_most(queue.longest_line))
+            busy_until = jnp.where(has_place, departure, queue.busy_until)
+            return _Queue(departures, queue.admitted + has_place, busy_until, longest_line), added(
+                lost, cls, ~has_place
             )
 
-        empty = (jnp.zeros(_RING), jnp.int64(0), jnp.float64(0), (jnp.int64(0),) * classes)
-        return lax.fori_loop(0, count.astype(int), with_packet, empty)[-1]
+        def through_stretch(queue: _Queue, ends: tuple[Array, Array]) -> tuple[_Queue, ByClass]:
+            return lax.fori_loop(*ends, with_packet, (queue, (jnp.int64(0),) * classes))
+
+        empty = _Queue(jnp.zeros(_RING), jnp.int64(0), jnp.float64(0), jnp.int64(0))
+        last, lost = lax.scan(through_stretch, empty, (bounds[:-1], bounds[1:]))
+        return lost, last.longest_line
 
     if not is_cpu():
-        return jax.vmap(lost_at, in_axes=(None, 0))(packets, settings)
-    return lax.map(lambda setting: as_one_routine(lost_at)(packets, setting), settings)
+        return jax.vmap(dropped_at, in_axes=(None, None, 0))(packets, bounds, settings)
+    return lax.map(lambda setting: as_one_routine(dropped_at)(packets, bounds, setting), settings)

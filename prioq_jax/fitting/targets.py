@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from prioq_jax.fitting.streams import TraceStream
-from prioq_jax.fitting.tail_drop import lost_by_class
+from prioq_jax.fitting.tail_drop import dropped
 from prioq_jax.framework.parameters.arrays import Values
 from prioq_jax.markov.long_run import folding
 from prioq_jax.replaying.replay import room_for
@@ -44,7 +44,8 @@ class Targets(NamedTuple):
     def of(cls, streams: list[TraceStream]) -> "Targets":
         whole = streams[0]
         counts = class_counts(whole.trace)
-        lost = [lost_by_class(own.trace, own.rate / LOADS, BUFFERS, room_for(whole.trace)) for own in streams]
+        room = room_for(whole.trace)
+        lost = [dropped(own.trace, own.rate / LOADS, BUFFERS, room).lost.sum(axis=1) for own in streams]
         rows = [
             _ReplayedLosses(by_class.sum(axis=0), len(own.trace), own.weight)
             for by_class, own in zip(lost, streams, strict=True)

@@ -58,14 +58,15 @@ class Extent:
 class Padding(enum.Enum):
     """How closely capacities follow sizes: the looser, the more sizes share a kernel, and the more it wastes."""
 
-    LOOSE = (1, 4, 8, 16)  # the first capacities, as multiples of a typical one
+    ROOMY = (4, 8, 16)  # the first capacities, as multiples of a typical one
+    LOOSE = (1, 4, 8, 16)
     SNUG = (0.5, 1, 2, 4, 8, 16)
     EXACT = ()
 
     @property
     def for_iterating(self) -> "Padding":
         """The padding for a kernel that passes over its arrays thousands of times."""
-        return Padding.SNUG if self is Padding.LOOSE else self
+        return Padding.SNUG if self in (Padding.ROOMY, Padding.LOOSE) else self
 
     def for_chain_of(self, states: int) -> "Padding":
         """A large chain takes longer to plan than to compile, so it is planned once, for its exact size."""

@@ -5,6 +5,7 @@ size of a burst, and the interval is that of a Poisson count of bursts.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from prioq_jax.machinery.derivatives.slopes import ratio
@@ -12,6 +13,11 @@ from prioq_jax.machinery.derivatives.slopes import ratio
 STRETCHES = 32
 # Student's quantile for so many stretches.
 _QUANTILE = 2.04
+
+
+def stretches_of(count: int) -> np.ndarray:
+    """The number of each arrival's stretch."""
+    return (np.arange(count) / (count / STRETCHES)).astype(int)
 
 
 def loss_interval(lost: Array, offered: Array, longest_line: Array) -> tuple[Array, Array]:

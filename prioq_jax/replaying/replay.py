@@ -20,7 +20,7 @@ from prioq_jax.queues.definition import QueueDefinition
 from prioq_jax.queues.traits import Traits
 from prioq_jax.replaying.customers import Customers, draws_of, table_of
 from prioq_jax.replaying.histogram import WantedDelays
-from prioq_jax.replaying.intervals import STRETCHES
+from prioq_jax.replaying.intervals import STRETCHES, stretches_of
 from prioq_jax.replaying.loop import Replayed, tally_of
 from prioq_jax.replaying.results import Outcome, Replay, result_of
 from prioq_jax.replaying.service_times import drawn_work
@@ -188,8 +188,7 @@ def _listed(trace: Trace, seed: int, counting: _Counting) -> _ListedTrace:
         draws=draws_of(room, seed) if counting.needs_draws else None,
     )
     places = np.ones(len(trace)) if counting.cell is None else np.ceil(sizes / counting.cell)
-    stretch = (np.arange(len(trace)) / (len(trace) / STRETCHES)).astype(int)
-    offered = np.bincount(trace.classes * STRETCHES + stretch, minlength=counting.classes * STRETCHES)
+    offered = np.bincount(trace.classes * STRETCHES + stretches_of(len(trace)), minlength=counting.classes * STRETCHES)
     with jax.ensure_compile_time_eval():
         customers = jax.device_put(customers)
     return _ListedTrace(customers, offered.reshape(counting.classes, -1), places.sum(), places.min())

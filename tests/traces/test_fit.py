@@ -13,7 +13,8 @@ from prioq_jax.fitting import check, targets
 from prioq_jax.fitting.processes import starts
 from prioq_jax.fitting.saved import facts_of, save_fit
 from prioq_jax.fitting.shapes import phase_type_for, service_for
-from prioq_jax.fitting.tail_drop import lost_by_class
+from prioq_jax.fitting.streams import streams_of
+from prioq_jax.fitting.tail_drop import dropped
 from prioq_jax.fitting.traffic import FittedTraffic
 from prioq_jax.markov.long_run import folding
 from tests.support import ROOT, assert_close, central_difference
@@ -46,10 +47,21 @@ def test_the_quick_replay_loses_what_the_full_one_does():
     random = np.random.default_rng(0)
     times, sizes = np.cumsum(random.choice([0, 1, 3], 3000)), random.permutation(np.resize([1, 3], 3000))
     speeds, buffers = np.array([0.5, 1, 0.77]), np.array([0, 3, 40])
-    quick = lost_by_class(pq.Trace(times, np.arange(3000) % 2, sizes), speeds, buffers, 4096).sum(axis=0)
+    quick = dropped(pq.Trace(times, np.arange(3000) % 2, sizes), speeds, buffers, 4096).lost.sum(axis=(0, 1))
     for buffer, lost in zip(buffers, quick, strict=True):
         queue = pq.MultiClass(rates=[1], service_rates=speeds[:, None], buffer=buffer)
         assert pq.replay(queue, pq.Trace(times, sizes=sizes)).high.lost.tolist() == lost.tolist()
+
+
+def test_the_check_has_the_intervals_of_the_full_replay():
+    random = np.random.default_rng(0)
+    trace = pq.Trace(np.cumsum(random.pareto(1.5, 3001)), sizes=random.uniform(size=3001))
+    (whole,) = streams_of(trace, pq.Service.exponential(), random)
+    quick = check.replayed_losses(whole, 4096)
+    for row in (0, 3, 6):
+        speeds = whole.rate / check.LOADS[:, None]
+        full = pq.replay(pq.MultiClass(rates=[1], service_rates=speeds, buffer=check.BUFFERS[row]), trace).high
+        assert_close(quick[:, row], [full.loss, *full.loss_interval])
 
 
 def test_any_numbers_give_a_process_with_the_right_rates():

@@ -78,6 +78,8 @@ def padding_by_history(kind: tuple[Any, ...], form: Hashable, points: int, footp
 
 def optimisation_for(padding: Padding, values: float) -> Optimisation:
     """For a job with that padding, which passes over so many values in all."""
+    if padding is Padding.ROOMY:  # Most of those values only pad.
+        return Optimisation.LIGHT
     seconds = values * _SECONDS_WHEN_FEW
     if padding is not Padding.LOOSE or seconds >= _SECONDS_TO_VECTORISE:
         return Optimisation.FULL
