@@ -62,9 +62,8 @@ def _dropped_at_each(classes: int, packets: Array, bounds: Array, settings: Arra
             has_place = finds_at_most(buffer.astype(int))
             longest_line = queue.longest_line + (has_place & ~finds_at_most(queue.longest_line))
             busy_until = jnp.where(has_place, departure, queue.busy_until)
-            return _Queue(departures, queue.admitted + has_place, busy_until, longest_line), added(
-                lost, cls, ~has_place
-            )
+            after = _Queue(departures, queue.admitted + has_place, busy_until, longest_line)
+            return after, added(lost, cls, ~has_place)
 
         def through_stretch(queue: _Queue, ends: tuple[Array, Array]) -> tuple[_Queue, ByClass]:
             return lax.fori_loop(*ends, with_packet, (queue, (jnp.int64(0),) * classes))

@@ -25,7 +25,7 @@ from prioq_jax.queues.one_server.law import ArrivalFates, OneServerLaw
 from prioq_jax.queues.one_server.line import TimedLine, widest_band
 from prioq_jax.queues.one_server.phase_type_server import PhaseTypeServer
 from prioq_jax.queues.one_server.timed_server import TimedServer, with_enough_ticks
-from prioq_jax.queues.one_server.triangle import ROWS_AT_ONCE, TimedTriangle
+from prioq_jax.queues.one_server.triangle import TimedTriangle, rows_at_once
 
 
 class Cells(NamedTuple):
@@ -55,7 +55,7 @@ class Cells(NamedTuple):
         if self.classes == 1:
             bands = capacity * widest_band(capacity, size) * size**2
             return Work(cells * size * (4 * size + 32), most_lanes=32, least_lanes=32, passes=64, tape=bands)
-        by_tick = 4 * self.most_ticks * capacity * size * ROWS_AT_ONCE
+        by_tick = 4 * self.most_ticks * capacity * size * rows_at_once(capacity, size, self.most_ticks)
         return Work(24 * cells * size**2 + by_tick, most_lanes=1, passes=capacity)
 
 

@@ -26,7 +26,15 @@ from prioq_jax.markov.resolvent import KILLING_RATE, Inverse
 from prioq_jax.markov.transients.discrete_times import while_it_lasts
 from prioq_jax.queues.one_server.timed_server import TimedServer
 
-ROWS_AT_ONCE = 32
+_LEAST_ROWS, _MOST_ROWS = 32, 128
+# In float64 values: the mass of a level at all its ticks.
+_LEVEL_MEMORY = 2**24
+
+
+def rows_at_once(capacity: int, phases: int, most_ticks: int) -> int:
+    """Larger steps are worth a second core. But all rows go through the levels of the one that has the most."""
+    level = capacity * phases
+    return max(min(level // 4, _LEVEL_MEMORY // (level * most_ticks), _MOST_ROWS), _LEAST_ROWS)
 
 
 def _transposable_loop(extent: Extent, step: Any, carry: Any, rows: Any, *, into: Any = None, **how: bool) -> Any:
@@ -165,17 +173,18 @@ class _LevelWalk(NamedTuple):
         _, phases, _, lanes = self.below_full.stay.shape
         states = self.capacity * 2 * phases
         marks = self._marks().astype(float)
+        at_once = rows_at_once(self.capacity, phases, self.ticks.capacity)
 
         def from_rows(first: Array) -> Array:
             def starts(room: Array) -> Array:
                 own = (room * 2 * phases + jnp.arange(2 * phases)).reshape(2, phases, 1)
-                return jnp.einsum("sn,smr->nmr", row(marks, room), own == first + jnp.arange(ROWS_AT_ONCE))[..., None]
+                return jnp.einsum("sn,smr->nmr", row(marks, room), own == first + jnp.arange(at_once))[..., None]
 
-            levels = jnp.minimum((first + ROWS_AT_ONCE - 1) // (2 * phases) + 1, self.buffer.size)
-            return self.follow(starts, levels, loop_over)[0].reshape(states, ROWS_AT_ONCE, lanes).T
+            levels = jnp.minimum((first + at_once - 1) // (2 * phases) + 1, self.buffer.size)
+            return self.follow(starts, levels, loop_over)[0].reshape(states, at_once, lanes).T
 
-        firsts = jnp.arange(0, states, ROWS_AT_ONCE)
-        in_use = Extent(-(-self.buffer.size * 2 * phases // ROWS_AT_ONCE) + 0 * firsts[0], len(firsts))
+        firsts = jnp.arange(0, states, at_once)
+        in_use = Extent(-(-self.buffer.size * 2 * phases // at_once) + 0 * firsts[0], len(firsts))
         rows = loop_over(in_use, lambda _, first: (None, from_rows(first)), None, firsts)[1]
         return rows.swapaxes(0, 1).reshape(lanes, -1, states)[:, :states]
 
