@@ -57,6 +57,7 @@ class ByStates:
     states: Indices  # how many are in use
     factor: _ScalarSteps
     row_sweeps: _ScalarSteps  # multiply a row vector by (D − U)⁻¹, and by (I − L)⁻¹
+    first_row_sweeps: _ScalarSteps  # the same for a row that holds only the first state, which skips most of U
     column_sweeps: _ScalarSteps  # multiply a column vector by (I − L)⁻¹, and by (D − U)⁻¹
 
     # Fewer are not vectorised, and more outgrow the cache.
@@ -64,12 +65,15 @@ class ByStates:
 
     @classmethod
     def planned(cls, fill: Fill, layout: StoreLayout) -> "ByStates":
+        upper = fill.upper_without_killing
+        reached_upper = upper.where(fill.reached_from(0)[upper.pivot])
         return cls(
             layout,
             states=np.array(fill.tiles, np.int32),
             factor=_table(_factoring(fill), layout, _USUAL_UPDATES),
-            row_sweeps=_table(_solving(fill, fill.upper_without_killing, fill.lower), layout, _USUAL_PRODUCTS),
-            column_sweeps=_table(_solving(fill, fill.lower, fill.upper_without_killing), layout, _USUAL_PRODUCTS),
+            row_sweeps=_table(_solving(fill, upper, fill.lower), layout, _USUAL_PRODUCTS),
+            first_row_sweeps=_table(_solving(fill, reached_upper, fill.lower), layout, _USUAL_PRODUCTS),
+            column_sweeps=_table(_solving(fill, fill.lower, upper), layout, _USUAL_PRODUCTS),
         )
 
     def invert(self, weights: Array, killing: Array) -> Inverse:
@@ -79,7 +83,11 @@ class ByStates:
             solved = self.layout.by_state(_run(sweeps, self.layout.placed(vector), factors))
             return jnp.where(jnp.arange(len(vector))[:, None] < self.states, solved, 0)
 
-        return Inverse(functools.partial(solve, self.row_sweeps), functools.partial(solve, self.column_sweeps))
+        return Inverse(
+            of_row=functools.partial(solve, self.row_sweeps),
+            of_column=functools.partial(solve, self.column_sweeps),
+            of_first_state=lambda: solve(self.first_row_sweeps, jnp.zeros_like(killing).at[0].set(1)),
+        )
 
 
 def _factoring(fill: Fill) -> _Quotients:

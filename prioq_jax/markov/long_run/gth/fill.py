@@ -51,6 +51,7 @@ class Fill:
     """Which slot holds which tile, and in which round each pivot is eliminated."""
 
     def __init__(self, pivots: list[Pivot]) -> None:
+        self._pivots = pivots
         self.tiles = self.killing_column = len(pivots)
         self.nodes = np.arange(self.tiles)
         self.diagonal = FIRST_FREE + self.nodes
@@ -100,13 +101,11 @@ class Fill:
 
     def reached_from(self, tile: int) -> np.ndarray:
         """Whether a rising sweep through U carries anything from that tile to each one."""
-        upper = self.upper_without_killing
-        is_reached = self.nodes == tile
-        starts = np.searchsorted(upper.pivot, np.arange(self.tiles + 1))
-        for node in range(tile, self.tiles):
-            if is_reached[node]:
-                is_reached[upper.other[starts[node] : starts[node + 1]]] = True
-        return is_reached
+        reached = {tile}
+        for node, _, successors in self._pivots:
+            if node in reached:
+                reached.update(successors)
+        return np.isin(self.nodes, list(reached))
 
     def _key(self, row: np.ndarray, column: np.ndarray | int) -> np.ndarray:
         return row.astype(np.int64) * (self.tiles + 1) + column
