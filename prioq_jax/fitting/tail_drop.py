@@ -28,7 +28,7 @@ class Dropped(NamedTuple):
     longest_line: Any  # [settings...]: the most who waited at once
 
 
-class _Queue(NamedTuple):
+class _TailDropLine(NamedTuple):
     departures: Array  # a ring, by the order of admission
     admitted: Array
     busy_until: Array
@@ -50,7 +50,7 @@ def _dropped_at_each(classes: int, packets: Array, bounds: Array, settings: Arra
     def dropped_at(packets: Array, bounds: Array, setting: Array) -> tuple[ByClass, Array]:
         service_rate, buffer = setting
 
-        def with_packet(number: Array, before: tuple[_Queue, ByClass]) -> tuple[_Queue, ByClass]:
+        def with_packet(number: Array, before: tuple[_TailDropLine, ByClass]) -> tuple[_TailDropLine, ByClass]:
             queue, lost = before
             time, work, cls = row(packets, number)
             departure = jnp.maximum(queue.busy_until, time) + work / service_rate
@@ -62,13 +62,13 @@ def _dropped_at_each(classes: int, packets: Array, bounds: Array, settings: Arra
             has_place = finds_at_most(buffer.astype(int))
             longest_line = queue.longest_line + (has_place & ~finds_at_most(queue.longest_line))
             busy_until = jnp.where(has_place, departure, queue.busy_until)
-            after = _Queue(departures, queue.admitted + has_place, busy_until, longest_line)
+            after = _TailDropLine(departures, queue.admitted + has_place, busy_until, longest_line)
             return after, added(lost, cls, ~has_place)
 
-        def through_stretch(queue: _Queue, ends: tuple[Array, Array]) -> tuple[_Queue, ByClass]:
+        def through_stretch(queue: _TailDropLine, ends: tuple[Array, Array]) -> tuple[_TailDropLine, ByClass]:
             return lax.fori_loop(*ends, with_packet, (queue, (jnp.int64(0),) * classes))
 
-        empty = _Queue(jnp.zeros(_RING), jnp.int64(0), jnp.float64(0), jnp.int64(0))
+        empty = _TailDropLine(jnp.zeros(_RING), jnp.int64(0), jnp.float64(0), jnp.int64(0))
         last, lost = lax.scan(through_stretch, empty, (bounds[:-1], bounds[1:]))
         return lost, last.longest_line
 
