@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+import scipy
 
 from prioq_jax.machinery.derivatives.forward_mode import forward_mode
-from prioq_jax.machinery.padding import Padding
+from prioq_jax.machinery.padding import Extent, Padding
 from prioq_jax.markov.long_run.gth import SparseSolver, ordering
+from prioq_jax.markov.long_run.linear_level_reduction import LevelRates, LevelSolver
 from prioq_jax.markov.long_run.stationary import stationary
 from prioq_jax.markov.transients.uniformisation import STRIDE, Clock
 from tests.oracles.plain import PlainChain, derivative
@@ -83,6 +85,61 @@ def test_the_inverse_of_a_killed_chain_with_a_hub_and_repeated_moves(padding, ba
         assert_close(of_row[:size, lane], vector[:size, lane] @ times)
         assert_close(of_column[:size, lane], times @ vector[:size, lane])
     assert not of_row[size:].any()
+
+
+def grid_moves(side):
+    """Two queues in tandem."""
+    state = np.arange(side**2).reshape(side, side)
+    pairs = [(state[:-1], state[1:]), (state[1:, :-1], state[:-1, 1:]), (state[:, 1:], state[:, :-1])]
+    return (np.concatenate([ends.ravel() for ends in own]) for own in zip(*pairs, strict=True))
+
+
+def test_batches_of_tiles_give_what_a_sparse_lu_does():
+    random, size = np.random.default_rng(2), 70**2
+    sources, targets = grid_moves(70)
+    solver = SparseSolver.of(size, sources, targets, Padding.EXACT, by_tiles=True)
+    assert solver.plan.updates.columns[0].shape[1] > 1 < solver.plan.substitutions.columns[0].shape[1]
+    rates, (killing, vector) = random.uniform(0.5, 1, len(sources)), random.uniform(0, 0.1, (2, size))
+
+    @jax.jit
+    def solve(solver):
+        inverse = solver.invert(rates[:, None], killing[:, None])
+        return inverse.of_row(vector[:, None]), inverse.of_column(vector[:, None]), inverse.of_first_state()
+
+    moves = scipy.sparse.csc_array((rates, (sources, targets)), shape=(size, size))
+    factors = scipy.sparse.linalg.splu(scipy.sparse.diags_array(moves.sum(axis=1) + killing, format="csc") - moves)
+    expected = [factors.solve(vector, "T"), factors.solve(vector), factors.solve(np.eye(size, 1)[:, 0], "T")]
+    assert_close(np.array(solve(solver))[..., 0], expected)
+
+
+def test_a_wide_grid_is_not_first_planned_state_by_state(monkeypatch):
+    monkeypatch.delattr(ordering, "_least_fill_first")
+    assert ordering.choose_order(120**2, *grid_moves(120), ordering.Geometry(), by_tiles=False).tile > 1
+
+
+@pytest.mark.parametrize("jumps", [1, 3])
+def test_level_reduction_inverts_the_generator_from_both_sides(jumps):
+    random, levels, phases = np.random.default_rng(jumps), 6, 5
+
+    def rising(count, longest):
+        fits = np.add.outer(np.arange(count), np.arange(1, longest + 1)) < count
+        return (random.uniform(size=fits.shape) * fits)[..., None]
+
+    down = random.uniform(size=(phases, 1)) * (np.arange(phases) > 0)[:, None]
+    rates = LevelRates(down, rising(phases, 2), random.uniform(size=(2, 1)), rising(levels, jumps))
+    solver = LevelSolver(Extent.exactly(levels), phases)
+    killing, vector = random.uniform(size=(2, solver.size, 1))
+
+    @jax.jit
+    def solve(rates):
+        inverse = solver.invert(rates, jnp.asarray(killing))
+        generator = jax.vmap(lambda state: solver.net_inflow(rates, state[:, None])[:, 0])(np.eye(solver.size))
+        return generator, inverse.of_row(vector), inverse.of_column(vector)
+
+    generator, of_row, of_column = solve(rates)
+    times = np.linalg.inv(np.diagflat(killing) - generator)
+    assert_close(of_row, times.T @ vector)
+    assert_close(of_column, times @ vector)
 
 
 def test_a_chain_too_dense_to_eliminate_is_refused(monkeypatch):

@@ -27,6 +27,8 @@ _LONG, _THIN = 20_000, 48
 _LARGE, _THICK = 200_000, 1_500
 # One-way cuts are tried if some count needs at most this share of a layer. A large chain is better iterated.
 _NARROW_CUT = 0.6
+# They leave one pivot to each round. In a small chain, that takes as long as so many times the multiplications.
+_GAIN_OF_WHOLE_CUTS = 2
 # Their small tiles are slower. Below the first figure, the search for a better order would take longer than it saves.
 _FEW_MULTIPLICATIONS, _MOST_MULTIPLICATIONS_BY_COUNTS = 2 * 10**9, 10**10
 
@@ -107,7 +109,9 @@ def _by_dissection(size: int, sources: np.ndarray, targets: np.ndarray, geometry
             groups = graph.nested_dissection(3 * _SMALL_TILE, geometry.counts, needed)
             one_way = _in_tiles(sources, targets, groups, _SMALL_TILE, _MOST_MULTIPLICATIONS_BY_COUNTS)
     budget = one_way.multiplications if one_way else _MOST_MULTIPLICATIONS
-    if budget <= _FEW_MULTIPLICATIONS or (geometry.plane is None and size > _LARGE and graph.width > _THICK):
+    if one_way and size <= _LONG:
+        budget *= _GAIN_OF_WHOLE_CUTS
+    elif budget <= _FEW_MULTIPLICATIONS or (geometry.plane is None and size > _LARGE and graph.width > _THICK):
         return one_way
     return _in_tiles(sources, targets, *_groups_and_tile(graph, size, geometry.plane), budget) or one_way
 

@@ -17,6 +17,7 @@ from prioq_jax.markov.long_run.gth.layout import StoreLayout
 _WIDTHS = (1, 2, 3, 4, 5, 6, 8)
 _BATCHES = (1, 2, 4, 8, 16)
 _USUAL_WIDTH = 4
+_WIDE_ROUND = 32  # pivots
 # What a step costs beside its own work, in products of 16 × 16 tiles.
 _OVERHEAD = 12
 # In float64 values. A step that makes more would outgrow the cache.
@@ -63,7 +64,8 @@ def row_sums(fill: Fill, layout: StoreLayout) -> StepTable:
 def inversions(fill: Fill, layout: StoreLayout) -> StepTable:
     """The slots of a round's pivots, and their places in a vector."""
     rounds = fill.round_of[fill.nodes]
-    strips = _Strips.of(rounds, _width(rounds, layout, times=4 if fill.tiles > 32 * fill.rounds else 1))
+    has_wide_rounds = layout.padding is Padding.EXACT and fill.tiles > _WIDE_ROUND * fill.rounds
+    strips = _Strips.of(rounds, _width(rounds, layout, times=4 if has_wide_rounds else 1))
     columns = (strips.holding(fill.diagonal, SCRAP), strips.holding(fill.nodes + VECTOR_HEAD, SCRAP))
     return _table(columns, strips.owners, fill, layout, 1)
 
