@@ -1,6 +1,7 @@
 """Many descents side by side, in one compiled loop that holds one copy of the solver."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,7 @@ class Settings(NamedTuple):
     lanes: int
     padding: Padding
     optimisation: Optimisation
-    threads: int  # for `measure`
+    threads: int
 
 
 class _Measures(NamedTuple):
@@ -60,49 +61,51 @@ class Descender:
                 return programs.trace(measures_at, problems.take(np.zeros(lanes, int)), np.zeros((lanes, len(names))))
 
         self.optimizer = settings.optimizer
-        self._scenarios = cases.count
+        self.goals = goals
+        self.scenarios = cases.count
         self._settings = settings
         self._measures = _Measures(traced_for(settings.lanes), traced_for(1) if settings.searches_lines else None)
 
     def measure(self, problems: Problems, x: np.ndarray) -> Paths:
         """The points x [R, n] as they are. It compiles sooner than `descend`, having no derivatives."""
-        chunks = list(self._chunks(problems, x))
-        parts: list[Any] = [None] * len(chunks)
 
-        def run(k: int) -> None:
-            parts[k] = worst(np.asarray(programs.run(self._measures.in_lanes, *chunks[k], optimisation=optimisation)))
+        def measured(*chunk: Any) -> np.ndarray:
+            goals = programs.run(self._measures.in_lanes, *chunk, optimisation=self._settings.optimisation)
+            return worst(np.asarray(goals))
 
-        optimisation = self._settings.optimisation
-        run_all(run, range(len(chunks)), self._settings.threads)
+        parts = self._in_chunks(measured, problems, x)
         points = np.hstack([x, np.concatenate(parts)[: len(x)]])
         return Paths(points[:, None], np.ones(len(x), bool))
 
     def descend(self, problems: Problems, x: np.ndarray, box: Box, *, explore: int = 0, finish: int = 0) -> Paths:
         """From each start x [R, n], take `explore` steps of the optimizer, then at most `finish` Newton steps."""
-        parts = []
-        for chunk in self._chunks(problems, x, box):
-            steps, path, converged, _ = self._run(chunk, explore, finish)
-            parts.append(Paths(path[:steps].swapaxes(0, 1).copy(), converged))
-        return Paths.stacked(parts).take(slice(len(x)))
 
-    def points(self, problems: Problems, x: np.ndarray, box: Box) -> list[Point]:
+        def descended(*chunk: Any) -> Paths:
+            steps, path, converged, _ = self._run(chunk, explore, finish)
+            return Paths(np.asarray(path)[: int(steps)].swapaxes(0, 1).copy(), np.asarray(converged))
+
+        return Paths.stacked(self._in_chunks(descended, problems, x, box)).take(slice(len(x)))
+
+    def points(self, problems: Problems, x: np.ndarray, box: Box) -> Point:
         """The points x [R, n] with their slopes. It takes no more compiling than a descent has."""
-        chunks = [self._run(chunk, 0, 0)[-1] for chunk in self._chunks(problems, x, box)]
-        return [Point(*lane) for chunk in chunks for lane in zip(*chunk, strict=True)][: len(x)]
+        parts = self._in_chunks(lambda *chunk: jax.device_get(self._run(chunk, 0, 0)[-1]), problems, x, box)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(x)], *parts)
 
     def _run(self, chunk: Any, explore: int, finish: int) -> Any:
         arguments = (self._measures, *chunk, explore, explore + finish)
-        found = run_compiled(
-            _descend, (self.optimizer, self._scenarios), *arguments, optimisation=self._settings.optimisation
+        return run_compiled(
+            _descend, (self.optimizer, self.scenarios), *arguments, optimisation=self._settings.optimisation
         )
-        return jax.tree.map(np.asarray, found)
 
-    def _chunks(self, problems: Problems, x: np.ndarray, *more: Any) -> Any:
+    def _in_chunks(self, run: Callable[..., Any], problems: Problems, x: np.ndarray, *more: Any) -> list[Any]:
         """Chunks of one width share one compilation, and a slow descent holds up only its own chunk."""
         lanes = self._settings.lanes
-        for first in range(0, len(x), lanes):
+
+        def run_from(first: int) -> Any:
             index = np.minimum(np.arange(first, first + lanes), len(x) - 1)
-            yield jax.tree.map(lambda leaf, index=index: leaf[index], (problems, x, *more))
+            return run(*jax.tree.map(lambda leaf: leaf[index], (problems, x, *more)))
+
+        return run_all(run_from, range(0, len(x), lanes), self._settings.threads)
 
 
 class _Lane(NamedTuple):

@@ -60,7 +60,7 @@ def settings_for(
     if is_replayed and optimizer is not None:
         raise ValueError("a replay has no derivative for an optimizer to follow; with a trace, leave optimizer out")
     is_alone = is_replayed or footprint > _SOLVED_ALONE
-    lanes = (1 if is_alone else 8 if problems < 64 or cases.count > 8 else 128) if is_cpu() else 1024
+    lanes = _lanes_for(problems, cases.count, is_alone=is_alone)
     points = SOLVES_IN_A_SEARCH * problems * cases.count
     model = cases.models[0]
     if sizes > 1 or is_replayed:
@@ -70,27 +70,31 @@ def settings_for(
     # With few lanes there is little to vectorise, whatever the padding.
     optimisation = effort.optimisation_for(Padding.LOOSE if lanes <= 8 else padding, points * sizes * footprint)
     default = _ADAM if variables > 1 else None
+    # A thread for each core would hold a large exact solver's memory once for each.
+    threads = cores() if footprint <= _SOLVED_ALONE and (is_replayed or (is_cpu() and lanes > 8)) else 1
     if is_replayed:
-        # A thread for each core would hold a large exact solver's memory once for each.
-        return Settings(None, False, lanes, padding, Optimisation.LIGHT, 1 if footprint > _SOLVED_ALONE else cores())
-    return Settings(default if optimizer is None else optimizer, optimizer is not None, lanes, padding, optimisation, 1)
+        return Settings(None, False, lanes, padding, Optimisation.LIGHT, threads)
+    explorer = default if optimizer is None else optimizer
+    return Settings(explorer, optimizer is not None, lanes, padding, optimisation, threads)
+
+
+def _lanes_for(problems: int, scenarios: int, *, is_alone: bool) -> int:
+    """Wide chunks share the cost of a call, and narrow ones wait less for their slowest descent."""
+    if not is_cpu():
+        return 1024
+    if is_alone:
+        return 1
+    if problems < 64 or scenarios > 8:
+        return 8
+    return 128 if problems < 512 else 256
 
 
 class Searches:
     """A batch of problems whose sizes are fixed. Its results have the problems in a flat list."""
 
-    def __init__(
-        self,
-        cases: Cases,
-        variables: Sequence[Variable],
-        goals: tuple[Goal, ...],
-        problems: Problems,
-        bounds: Bounds,
-        settings: Settings,
-    ) -> None:
-        descender = Descender(cases, tuple(variable.name for variable in variables), goals, problems, settings)
+    def __init__(self, descender: Descender, variables: Sequence[Variable], problems: Problems, bounds: Bounds) -> None:
         count = len(problems.picks)
-        self._seconds_to_replay = seconds_to_replay(goals) * count * cases.count
+        self._seconds_to_replay = seconds_to_replay(descender.goals) * count * descender.scenarios
         self._groups = [slice(first, first + _GROUP) for first in range(0, count, _GROUP)]
         self._searches = [
             _Search(descender, variables, problems.take(k), *(own[k] for own in bounds)) for k in self._groups
@@ -174,10 +178,9 @@ class _Search:
         has_slopes &= not self.whole.all()
         pulls = np.full(limits.shape, np.nan)
         if has_slopes and limits.size:
-            points = self.descender.points(self.problems, x, Box(self.lower, self.upper))
+            box = Box(self.lower, self.upper)
             is_at_a_kink = self.stepwise | (self.kinked & (abs(x - np.round(x)) < 1e-9))
-            for k in np.flatnonzero([point.feasible for point in points]):
-                pulls[k] = pulls_at(points[k], Box(self.lower[k], self.upper[k]), self.whole, is_at_a_kink[k])
+            pulls = pulls_at(self.descender.points(self.problems, x, box), box, self.whole, is_at_a_kink)
         alternatives = self._alternatives(ends, np.nansum(pulls, axis=1), has_slopes)
         return Sensitivity(prices_of(pulls, ends[:, self.size], limits), alternatives)
 

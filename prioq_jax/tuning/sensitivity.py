@@ -15,6 +15,7 @@ _TIE = 1e-12
 # A search ends within this share of each limit, so its objective is uncertain by as much times the limit's pull.
 _NEAR_A_LIMIT = 1e-8
 _SHARE_TO_PROBE = 1 / 16
+_CLEARLY_POSITIVE = 1e-9
 
 
 class Sensitivity(NamedTuple):
@@ -28,37 +29,48 @@ class Sensitivity(NamedTuple):
         return cls(np.full((problems, limits), np.nan), np.full((problems, parameters), np.nan))
 
 
-def pulls_at(point: Point, box: Box, is_fixed: np.ndarray, is_at_a_kink: np.ndarray) -> np.ndarray:
-    """At one optimum, how fast the objective's logarithm falls as each limit's excess is allowed to grow.
+def pulls_at(points: Point, box: Box, is_fixed: np.ndarray, is_at_a_kink: np.ndarray) -> np.ndarray:
+    """[P, limits]: at each optimum, how fast the objective's logarithm falls as a limit's excess is allowed to grow.
 
     These are the multipliers of Karush, Kuhn and Tucker, with which the slopes of all that binds cancel.
     """
-    binds = point.gaps + np.append(0, point.excess)[:, None] > -BINDING
-    is_free = ~is_fixed & (box.lower < point.x) & (point.x < box.upper)
+    count, goals, scenarios, variables = points.slopes.shape
+    binds = np.insert(points.excess, 0, 0, axis=1)[..., None] + np.asarray(points.gaps) > -BINDING
+    is_limited = binds[:, 1:].any(axis=(1, 2))
+    is_free = ~is_fixed & (box.lower < points.x) & (points.x < box.upper)
     # A kink holds a parameter as a bound does, unless the limits leave nothing else to move.
-    if (is_free & ~is_at_a_kink).sum() >= min(binds[1:].any(axis=1).sum(), 1):
-        is_free &= ~is_at_a_kink
-    goals = np.nonzero(binds)[0]
-    slopes = np.asarray(point.slopes)[binds][:, is_free]
-    if not (goals.any() and is_free.any()):
-        return np.zeros(len(point.excess))
-    multipliers = _cancelling(slopes, is_objective=goals == 0)
-    return np.bincount(goals, multipliers, len(binds))[1:]
+    is_smooth = is_free & ~is_at_a_kink
+    is_free = np.where(is_smooth.any(axis=1, keepdims=True), is_smooth, is_free)
+
+    is_pulled = points.feasible & is_limited & is_free.any(axis=1)
+    slopes = np.where(binds[..., None] & is_free[:, None, None], points.slopes, 0).reshape(count, -1, variables)
+    is_objective = np.arange(goals * scenarios) < scenarios
+    multipliers = np.zeros(slopes.shape[:2])
+    multipliers[is_pulled] = _cancelling(slopes[is_pulled], binds.reshape(count, -1)[is_pulled], is_objective)
+    by_goal = multipliers.reshape(binds.shape).sum(axis=2)
+    return np.where(points.feasible[:, None], by_goal[:, 1:], np.nan)
 
 
-def _cancelling(slopes: np.ndarray, is_objective: np.ndarray) -> np.ndarray:
-    """Weights for the slopes [binding, n] that are not negative, and of which the objective's sum to 1."""
-    from scipy.optimize import nnls
+def _cancelling(slopes: np.ndarray, binds: np.ndarray, is_objective: np.ndarray) -> np.ndarray:
+    """Weights for those slopes [P, K, n] that bind. They are not negative, and the objective's sum to 1."""
+    largest = abs(slopes).max(axis=2)
+    largest[:, is_objective] = largest[:, is_objective].max(axis=1, keepdims=True)
+    norms = np.where(largest > 0, largest, 1)
+    columns = np.concatenate([slopes / norms[..., None], (binds & is_objective)[..., None]], axis=2)
+    weights = _closest_to_last_axis(columns.swapaxes(1, 2), binds) / norms
+    return weights / weights[:, is_objective].sum(axis=1, keepdims=True)
 
-    def sizes(values: np.ndarray, axis: int) -> np.ndarray:
-        largest = abs(values).max(axis=axis)
-        return np.where(largest > 0, largest, 1)
 
-    norms = sizes(slopes, axis=1)
-    norms[is_objective] = sizes(slopes[is_objective].ravel(), axis=0)
-    system = np.vstack([(slopes / norms[:, None]).T, is_objective])
-    weights = nnls(system, np.eye(len(system))[-1])[0] / norms
-    return weights / weights[is_objective].sum()
+def _closest_to_last_axis(systems: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+    """Non-negative least squares, for each system [equations, K] with the last unit vector as its right side."""
+    # Plain least squares takes the whole batch at once, and nearly always has the same answer.
+    weights = np.where(is_used, np.linalg.pinv(systems)[..., -1], 0)
+    is_unique = np.linalg.matrix_rank(systems) == is_used.sum(axis=1)
+    for k in np.flatnonzero(~is_unique | ((weights < _CLEARLY_POSITIVE) & is_used).any(axis=1)):
+        from scipy.optimize import nnls
+
+        weights[k, is_used[k]] = nnls(systems[k][:, is_used[k]], np.eye(systems.shape[1])[-1])[0]
+    return weights
 
 
 def prices_of(pulls: np.ndarray, objective: np.ndarray, limits: np.ndarray) -> np.ndarray:

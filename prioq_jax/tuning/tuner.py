@@ -20,6 +20,7 @@ from prioq_jax.tuning import goals as aims
 from prioq_jax.tuning import measuring
 from prioq_jax.tuning.answer import Optimum, answer_at
 from prioq_jax.tuning.cases import Cases
+from prioq_jax.tuning.descent import Descender
 from prioq_jax.tuning.discrete_quantiles import staircases
 from prioq_jax.tuning.evidence import interval_goals, require_an_effect, seconds_to_replay, warn_of_weak_evidence
 from prioq_jax.tuning.findings import Findings, Limit
@@ -122,6 +123,7 @@ class _TuneCall:
         self.model = model
         self.vary = vary
         self._refusals: dict[Sizes, ValueError] = {}
+        self._latest_descender: dict[Sizes, Descender] = {}  # Each holds its size's tables.
         self.variables, self.spans = read_vary(model, vary)
         self.scenarios = read_scenarios(model, targets.scenarios, targets.scenario_weights, vary)
         self._cases = Cases.of(model, self.scenarios)
@@ -163,7 +165,10 @@ class _TuneCall:
         cases = self._sized(sizes)
         problems = Problems.of(cases, self.goals, limits, self.batch).take(among)
         bounds = jax.tree.map(lambda leaf: leaf[among], bounds_of(self.model, self.variables, self.batch))
-        return Searches(cases, self.variables, self.goals, problems, bounds, self.settings)
+        if sizes not in self._latest_descender:
+            names = tuple(variable.name for variable in self.variables)
+            self._latest_descender = {sizes: Descender(cases, names, self.goals, problems, self.settings)}
+        return Searches(self._latest_descender[sizes], self.variables, problems, bounds)
 
     def search(self, limits: list[np.ndarray]) -> Paths:
         if not self.spans:

@@ -7,6 +7,8 @@ import pytest
 import scipy.optimize
 
 import prioq_jax as pq
+from prioq_jax.tuning.newton import Box, Point
+from prioq_jax.tuning.sensitivity import pulls_at
 from tests.support import assert_close
 from tests.sweep_support import prioq, toy_loss  # noqa: F401
 from tests.traffic.cases import CALM_AND_BUSY
@@ -136,3 +138,20 @@ def test_so_is_a_ridge_and_a_size():
     assert "matter" not in repr(pq.tune(Bowl(), vary=SPANS, minimize="cost", at_most={"risk": 0.7}))
     port = pq.MultiClass(rates=[0.3, 0.5], service_rates=1, buffer=5, class_buffers=[2, 2])
     assert "buffer does not matter" in repr(pq.tune(port, vary={"buffer": range(2, 7)}, minimize="total_loss"))
+
+
+def test_a_batch_of_optima_gives_back_the_pulls_that_it_was_built_from():
+    random, count = np.random.default_rng(0), 60
+    rows, pulls = random.normal(size=(count, 2, 3)), random.uniform(0.1, 2, (count, 2))
+    pulls[:20, 1] = 0  # Of these, ten have a limit that is slack, and ten one that binds without pulling.
+    past = np.where(np.arange(count)[:, None] < [0, 10], -1.0, 0)
+    objective = -np.einsum("pm,pmn->pn", pulls, rows)
+    # Each goal is alike in two scenarios, which then share its pull in any way, or else the second is far from worst.
+    slopes = np.concatenate([objective[:, None], rows], axis=1)[:, :, None].repeat(2, axis=2)
+    gaps = np.zeros((count, 3, 2))
+    gaps[::2, :, 1] = -1
+    missed = 1.0 * (np.arange(count) == count - 1)
+    points = Point(np.full((count, 3), 0.5), None, None, past, None, missed, None, gaps, slopes)
+    found = pulls_at(points, Box(0, 1), np.zeros(3, bool), np.zeros((count, 3), bool))
+    assert_close(found[:-1], pulls[:-1], 1e-9, floor=0.1)
+    assert np.isnan(found[-1]).all()
