@@ -24,8 +24,8 @@ _MANY_POINTS = 1024
 _SECONDS_TO_COMPILE = 6.0
 # What it saves to compile without any optimisation, beside the time that this adds to a run.
 _SECONDS_TO_OPTIMISE = 1.0
-# A point that takes so long has long loops of its own, which are worth vectorising.
-_SECONDS_TO_VECTORISE = 4.0
+# Full optimisation takes seconds longer and runs a few points a quarter quicker at best, so only such a job repays it.
+_VALUES_TO_VECTORISE = 10**9
 _SECONDS_OF_A_LARGE_BATCH = 0.3
 # A size that is asked for this often is no step in a loop over sizes.
 _CALLS_TO_SETTLE = 4
@@ -80,10 +80,9 @@ def optimisation_for(padding: Padding, values: float) -> Optimisation:
     """For a job with that padding, which passes over so many values in all."""
     if padding is Padding.ROOMY:  # Most of those values only pad.
         return Optimisation.LIGHT
-    seconds = values * _SECONDS_WHEN_FEW
-    if padding is not Padding.LOOSE or seconds >= _SECONDS_TO_VECTORISE:
+    if padding is not Padding.LOOSE or values >= _VALUES_TO_VECTORISE:
         return Optimisation.FULL
-    return Optimisation.NONE if seconds < _SECONDS_TO_OPTIMISE else Optimisation.LIGHT
+    return Optimisation.NONE if values * _SECONDS_WHEN_FEW < _SECONDS_TO_OPTIMISE else Optimisation.LIGHT
 
 
 @contextlib.contextmanager
