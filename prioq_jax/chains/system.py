@@ -89,7 +89,8 @@ class PlannedChain(System):
     def work(self) -> Work:
         assert self.solver is not None
         lanes, is_direct = self.solver.lanes, isinstance(self.solver, SparseSolver)
-        return Work(self.solver.footprint, most_lanes=lanes, least_lanes=lanes, tapes_only_laws=is_direct)
+        work = Work(self.solver.footprint, most_lanes=lanes, least_lanes=lanes)
+        return work._replace(tapes_only_laws=is_direct, has_tiles=is_direct)
 
     def stationary(self) -> tuple[Array, Array]:
         assert self.solver is not None

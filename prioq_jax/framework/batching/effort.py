@@ -24,8 +24,8 @@ _MANY_POINTS = 1024
 _SECONDS_TO_COMPILE = 6.0
 # What it saves to compile without any optimisation, beside the time that this adds to a run.
 _SECONDS_TO_OPTIMISE = 1.0
-# Full optimisation takes seconds longer and runs a few points a quarter quicker at best, so only such a job repays it.
-_VALUES_TO_VECTORISE = 10**9
+# Full optimisation takes seconds longer, so a few points repay it only from so many values on.
+_VALUES_TO_VECTORISE, _VALUES_TO_VECTORISE_TILES = 10**9, 2 * 10**7
 _SECONDS_OF_A_LARGE_BATCH = 0.3
 # A size that is asked for this often is no step in a loop over sizes.
 _CALLS_TO_SETTLE = 4
@@ -76,11 +76,11 @@ def padding_by_history(kind: tuple[Any, ...], form: Hashable, points: int, footp
         return Padding.EXACT if account.has_own_kernel and not is_few else _shared_padding(points)
 
 
-def optimisation_for(padding: Padding, values: float) -> Optimisation:
+def optimisation_for(padding: Padding, values: float, *, has_tiles: bool = False) -> Optimisation:
     """For a job with that padding, which passes over so many values in all."""
     if padding is Padding.ROOMY:  # Most of those values only pad.
         return Optimisation.LIGHT
-    if padding is not Padding.LOOSE or values >= _VALUES_TO_VECTORISE:
+    if padding is not Padding.LOOSE or values >= (_VALUES_TO_VECTORISE_TILES if has_tiles else _VALUES_TO_VECTORISE):
         return Optimisation.FULL
     return Optimisation.NONE if values * _SECONDS_WHEN_FEW < _SECONDS_TO_OPTIMISE else Optimisation.LIGHT
 

@@ -71,7 +71,7 @@ def map_points(
     work.refuse_oversize(subject, count, model._past_the_limits)
     job = Job(kernel, static, structure, core_ndims, kinds, kept=kept)
     data = Shared(system.with_parameters(dict.fromkeys(parameters)), tuple(shared))
-    optimisation = effort.optimisation_for(padding, work.footprint * work.passes)
+    optimisation = effort.optimisation_for(padding, work.footprint * work.passes, has_tiles=work.has_tiles)
 
     def require_room(needed: float) -> None:
         require_point_fits(subject, needed, model._past_the_limits)

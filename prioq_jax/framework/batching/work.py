@@ -42,6 +42,7 @@ class Work(NamedTuple):
     tape: int = 0  # further values that only reverse mode keeps
     untaped_directions: float = 0  # a gradient in up to so many numbers a point is taken in forward mode
     tapes_only_laws: bool = False  # where a block's whole tape would hold a copy of the solver's large tables
+    has_tiles: bool = False  # whether a large point is eliminated in tiles, whose products gain by vectorising
     passage_states: int = 0  # of a chain that may have to be squared for the late tails of a delay
 
     @property
