@@ -19,6 +19,7 @@ import optax
 from prioq_jax.framework import inspection
 from prioq_jax.framework.batching import effort
 from prioq_jax.framework.batching.threads import cores
+from prioq_jax.framework.batching.work import Work
 from prioq_jax.machinery.backend import is_cpu
 from prioq_jax.machinery.compilation.executables import Optimisation
 from prioq_jax.machinery.padding import Padding
@@ -70,10 +71,12 @@ def settings_for(
     # With few lanes there is little to vectorise, whatever the padding.
     optimisation = effort.optimisation_for(Padding.LOOSE if lanes <= 8 else padding, points * sizes * footprint)
     default = _ADAM if variables > 1 else None
-    # A thread for each core would hold a large exact solver's memory once for each.
-    threads = cores() if footprint <= _SOLVED_ALONE and (is_replayed or (is_cpu() and lanes > 8)) else 1
     if is_replayed:
-        return Settings(None, False, lanes, padding, Optimisation.LIGHT, threads)
+        # A thread for each core would hold a large exact solver's memory once for each.
+        return Settings(None, False, lanes, padding, Optimisation.LIGHT, 1 if footprint > _SOLVED_ALONE else cores())
+    # A thread holds a whole chunk, whose values come once more for each slope.
+    chunk = Work(lanes * cases.count * (1 + variables) * max(footprint, 1), most_lanes=1)
+    threads = chunk.threads(SOLVES_IN_A_SEARCH * problems // lanes) if lanes > 8 else 1
     explorer = default if optimizer is None else optimizer
     return Settings(explorer, optimizer is not None, lanes, padding, optimisation, threads)
 

@@ -15,6 +15,7 @@ _TIE = 1e-12
 # A search ends within this share of each limit, so its objective is uncertain by as much times the limit's pull.
 _NEAR_A_LIMIT = 1e-8
 _SHARE_TO_PROBE = 1 / 16
+# A weight below this may be a 0 with rounding error, which must not show as a price.
 _CLEARLY_POSITIVE = 1e-9
 
 
